@@ -1,0 +1,80 @@
+"""Parameters and multiply-accumulates (MACs)."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import UninitializedParameter
+
+from frappe_compress._state import in_mode, plain_tensors, seeded
+from frappe_compress.blocks._layout import Dense, Layout
+from frappe_compress.blocks._support import named_layers
+from frappe_compress.data._inputs import Inputs
+
+
+def count_parameters(module: nn.Module) -> int:
+    return sum(p.numel() for p in module.parameters() if not isinstance(p, UninitializedParameter))
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call of a layer: its MACs, and the shapes that went in and came out."""
+
+    macs: int
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One forward pass. ``macs`` is half of what torch's FLOP counter counts."""
+
+    macs: int
+    calls: dict[nn.Module, list[Call]]
+
+    def macs_of(self, layer: nn.Module) -> int:
+        return sum(call.macs for call in self.calls.get(layer, ()))
+
+    def macs_per_rank(self, layer: Dense, form: str) -> int:
+        """What one component of a block would cost in place of ``layer``."""
+        layout, axes, total = Layout.of(layer, form), layer.weight.ndim - 2, 0
+        for call in self.calls.get(layer, ()):
+            cut = len(call.after) - axes
+            copies = torch.Size(call.after[: cut - 1]).numel()
+            total += copies * layout.macs_per_rank(call.before[cut:], call.after[cut:])
+        return total
+
+
+def profile(model: nn.Module, inputs: Inputs, name: str = "example_input") -> Profile:
+    from torch.utils.flop_counter import FlopCounterMode
+
+    counter = FlopCounterMode(display=False)
+    calls: dict[nn.Module, list[Call]] = defaultdict(list)
+    started: list[int] = []
+
+    def before(layer: nn.Module, args: Any) -> None:
+        started.append(counter.get_total_flops())
+
+    def after(layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> None:
+        macs = (counter.get_total_flops() - started.pop()) // 2
+        first = next(iter((*args, *kwargs.values())))
+        calls[layer].append(Call(macs, tuple(first.shape), tuple(output.shape)))
+
+    with ExitStack() as hooks, seeded(0), plain_tensors(), in_mode(model, False):
+        for layer in named_layers(model).values():
+            hooks.enter_context(layer.register_forward_pre_hook(before))
+            hooks.enter_context(layer.register_forward_hook(after, prepend=True, with_kwargs=True))
+        try:
+            with counter:
+                inputs.feed(model)
+        except RuntimeError as error:
+            shapes = ", ".join(str(tuple(value.shape)) for value in inputs.tensors())
+            raise ValueError(
+                f"the model cannot run on {name} of shape {shapes}: {error}"
+            ) from error
+    return Profile(counter.get_total_flops() // 2, dict(calls))

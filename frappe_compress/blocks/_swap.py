@@ -1,0 +1,84 @@
+"""Putting blocks into a model, and taking them out again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+
+# A block takes over these very dictionaries, so hooks keep firing and their handles keep working.
+_HOOKS = (
+    "_forward_pre_hooks",
+    "_forward_pre_hooks_with_kwargs",
+    "_forward_hooks",
+    "_forward_hooks_with_kwargs",
+    "_forward_hooks_always_called",
+    "_backward_pre_hooks",
+    "_backward_hooks",
+    "_is_full_backward_hook",
+)
+
+
+def swap(
+    model: nn.Module,
+    blocks: Mapping[Any, nn.Module],
+    undo: ExitStack,
+) -> None:
+    """Replace each layer under all of its names. Closing ``undo`` reverses every change."""
+    for layer, block in blocks.items():
+        for name in _HOOKS:
+            setattr(block, name, getattr(layer, name))
+    for parent in list(model.modules()):
+        for name, child in list(parent._modules.items()):
+            if child is not None and child in blocks:
+                undo.callback(parent._modules.__setitem__, name, child)
+                parent._modules[name] = blocks[child]
+
+
+def update_optimizer(
+    optimizer: torch.optim.Optimizer, blocks: Mapping[Any, nn.Module], undo: ExitStack
+) -> None:
+    """Put the new parameters where the old ones stood: weights for weights, bias for bias."""
+    heirs: dict[Any, list[nn.Parameter]] = {}
+    for layer, block in blocks.items():
+        old = {name.rpartition(".")[2]: p for name, p in layer.named_parameters()}
+        heirs.update({parameter: [] for parameter in layer.parameters()})
+        for name, parameter in block.named_parameters():
+            heirs[old.get(name.rpartition(".")[2], old["weight"])].append(parameter)
+    for group in optimizer.param_groups:
+        parameters = group["params"]
+        if (names := group.get("param_names")) is not None:
+            undo.callback(names.__setitem__, slice(None), list(names))
+            names[:] = [
+                f"{name}.{index}" if old_one in heirs else name
+                for name, old_one in zip(names, parameters, strict=True)
+                for index in range(len(heirs.get(old_one, [old_one])))
+            ]
+        undo.callback(parameters.__setitem__, slice(None), list(parameters))
+        parameters[:] = [new for old_one in parameters for new in heirs.get(old_one, [old_one])]
+    for parameter in heirs.keys() & optimizer.state.keys():
+        undo.callback(optimizer.state.__setitem__, parameter, optimizer.state[parameter])
+        del optimizer.state[parameter]
+
+
+@contextmanager
+def swapped(model: nn.Module, blocks: Mapping[Any, nn.Module]) -> Iterator[None]:
+    """Hold the blocks in the model for the length of a ``with``."""
+    with ExitStack() as undo:
+        swap(model, blocks, undo)
+        yield
+
+
+@contextmanager
+def rerouted(forwards: Mapping[Any, Callable[..., Any]]) -> Iterator[None]:
+    """Call other functions in place of some layers' ``forward``; attributes and hooks stay."""
+    try:
+        for layer, forward in forwards.items():
+            vars(layer)["forward"] = forward
+        yield
+    finally:
+        for layer in forwards:
+            vars(layer).pop("forward", None)

@@ -1,0 +1,158 @@
+"""CP factors that reproduce a layer's outputs, not its weight.
+
+For input patches x and targets y this minimises E‖y − Wx‖² over CP weights W, in the metric of
+how much each output direction matters. Everything follows from E[xxᵀ] and E[yxᵀ].
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from frappe_compress.cp._algebra import (
+    Factors,
+    balance,
+    cholesky,
+    contract,
+    hadamard,
+    khatri_rao,
+    solve,
+    truncated_svd,
+)
+from frappe_compress.cp._als import PENALTY
+from frappe_compress.cp._whitening import Whitening, mode_covariances, multiply_modes
+
+_MEMORY = 8  # steps that L-BFGS remembers
+
+
+def regress(
+    shape: tuple[int, ...],
+    covariance: Tensor,
+    cross: Tensor,
+    metric: Tensor,
+    rank: int,
+    start: Callable[[Tensor], Factors] | Factors,
+    steps: int,
+) -> Factors:
+    """Return balanced factors for a weight of ``shape``, (outputs, *sides).
+
+    Parameters
+    ----------
+    covariance, cross, metric
+        E[xxᵀ] (positive definite), E[yxᵀ], and the outputs' metric (positive definite).
+    start
+        Factors to continue from, or a solver that decomposes the whitened weight.
+    steps
+        L-BFGS steps on the exact objective. Two factors need none: they have a closed form.
+    """
+    outputs, *sides = shape
+    whitening = Whitening.of([metric, *mode_covariances(covariance, sides)])
+    inverses = whitening.inverses()[1:]
+    size = len(covariance)
+    covariance = multiply_modes(covariance.view(*sides, *sides), inverses * 2).view(size, size)
+    cross = multiply_modes(cross.view(shape), [whitening.roots[0], *inverses]).view(outputs, size)
+    if len(sides) == 1:  # whitening is exact, so this is reduced-rank regression
+        return balance(whitening.undo(truncated_svd(cross, rank)))
+
+    best = solve(cholesky(covariance, 0.0), cross)
+    norm = float((best * cross).sum(dtype=torch.float64).sqrt()) or 1.0
+    if callable(start):
+        factors = start(best.reshape(shape) / norm)
+    else:
+        factors = [root.T @ f.double() for root, f in zip(whitening.roots, start, strict=True)]
+    inner = [f / f.norm(dim=0).clamp_min(1e-30) for f in balance(factors)[1:]]
+    point = _minimise(_Objective(covariance, cross / norm), inner, steps)
+    return balance(whitening.undo([point.outer * norm, *point.inner]))
+
+
+@dataclass
+class _Point:
+    inner: Factors
+    outer: Tensor
+    value: float
+    gradient: Tensor  # of half the value, with the inner factors stacked
+
+
+@dataclass
+class _Objective:
+    """Penalised relative squared error. The output factor is solved for, not searched."""
+
+    covariance: Tensor
+    cross: Tensor
+    ridge: float = 1e-6
+
+    def at(self, inner: Factors) -> _Point:
+        dtype = self.cross.dtype
+        filters = khatri_rao([factor.to(dtype) for factor in inner])
+        spread = self.covariance @ filters
+        right = (self.cross @ filters).double()
+        outer = solve(cholesky((filters.T @ spread).double(), self.ridge), right)
+        gram = outer.T @ outer
+        gram.diagonal().mul_(1 + self.ridge)
+        slope = spread @ gram.to(dtype) - self.cross.T @ outer.to(dtype)
+        slope = slope.view(*(len(factor) for factor in inner), -1)
+        gradient = torch.cat([contract(slope, inner, mode) for mode in range(len(inner))])
+        return _Point(inner, outer, 1 - float((outer * right).sum()), gradient.double())
+
+
+def _minimise(objective: _Objective, inner: Factors, steps: int) -> _Point:
+    """L-BFGS whose first guess at the inverse Hessian is an ALS step."""
+    objective.ridge = max(objective.at(inner).value * PENALTY, 1e-6)
+    point = objective.at(inner)
+    sides = [len(factor) for factor in inner]
+    history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY)
+    for step in range(steps):
+        if step % 5 == 0:
+            grams = [factor.T @ factor for factor in (point.outer, *point.inner)]
+            roots = [cholesky(hadamard(grams, n), 1e-2) for n in range(1, len(grams))]
+            inverses = [torch.cholesky_inverse(root) for root in roots]
+
+        def precondition(vector: Tensor, inverses: list[Tensor] = inverses) -> Tensor:
+            return torch.cat([v @ m for v, m in zip(vector.split(sides), inverses, strict=True)])
+
+        direction = _two_loop(point.gradient, history, precondition)
+        position = torch.cat(point.inner)
+        for length in (1.0, 0.3, 0.06):
+            moved = -length * direction
+            if not math.isfinite(_dot(moved, moved)):
+                return point
+            trial = objective.at(list((position + moved).split(sides)))
+            if trial.value < point.value:
+                break
+        else:
+            if not history:
+                return point
+            history.clear()
+            continue
+        change = trial.gradient - point.gradient
+        if (curvature := _dot(moved, change)) > 0:
+            history.append((moved, change, curvature))
+        point = trial
+    return point
+
+
+def _two_loop(
+    gradient: Tensor,
+    history: deque[tuple[Tensor, Tensor, float]],
+    precondition: Callable[[Tensor], Tensor],
+) -> Tensor:
+    direction, weights = gradient.clone(), []
+    for moved, change, curvature in reversed(history):
+        weights.append(_dot(moved, direction) / curvature)
+        direction.sub_(change, alpha=weights[-1])
+    direction = precondition(direction)
+    if history:
+        _, change, curvature = history[-1]
+        direction *= curvature / max(_dot(change, precondition(change)), 1e-300)
+    for moved, change, curvature in history:
+        direction.add_(moved, alpha=weights.pop() - _dot(change, direction) / curvature)
+    return direction
+
+
+def _dot(left: Tensor, right: Tensor) -> float:
+    return float(left.flatten() @ right.flatten())

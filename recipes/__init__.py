@@ -1,0 +1,1 @@
+"""Short scripts that read like a user's. Run one with ``python -m recipes.<name>``."""
