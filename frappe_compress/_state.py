@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import nn
@@ -35,8 +36,10 @@ def in_mode(model: nn.Module, training: bool) -> Iterator[None]:
 
 @contextmanager
 def plain_tensors() -> Iterator[None]:
-    """Compute without autograd, and without the caller's inference mode or autocast."""
+    """Compute eagerly, without autograd, and without the caller's inference mode or autocast."""
+    compiling = "torch._dynamo" in sys.modules  # it is slow to import, and else nothing is compiled
     with (
+        torch.compiler.set_stance("force_eager") if compiling else nullcontext(),
         torch.inference_mode(False),
         torch.no_grad(),
         torch.autocast("cpu", enabled=False),

@@ -27,7 +27,7 @@ _OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups", "padding_m
 class CPBlock(nn.Sequential):
     """Stock layers in a row: the input factor, any kernel factors, then the output factor.
 
-    The constructor leaves the weights unset. Blocks come from ``compress``, ``load`` or ``from_cp``.
+    The constructor leaves the weights unset. Use ``compress``, ``load`` or ``from_cp``.
 
     Attributes
     ----------
@@ -56,7 +56,7 @@ class CPBlock(nn.Sequential):
             self.extend(self._build(layer, bias or layer.bias is not None))
             self.to_empty(device=layer.weight.device).to(layer.weight.dtype)
             if layout := _memory_format(layer.weight):
-                self.to(memory_format=layout)  # type: ignore[call-overload]
+                self.to(memory_format=layout)
         self.requires_grad_(layer.weight.requires_grad).train(layer.training)
         if layer.bias is not None:
             cast(Tensor, self.bias).requires_grad_(layer.bias.requires_grad)
@@ -110,7 +110,7 @@ class CPBlock(nn.Sequential):
             if dense.bias is not None and self.bias is not None:
                 dense.bias.copy_(self.bias).requires_grad_(self.bias.requires_grad)
             if layout := _memory_format(self[0].weight):
-                dense.to(memory_format=layout)  # type: ignore[call-overload]
+                dense.to(memory_format=layout)
         dense.weight.requires_grad_(like.requires_grad)
         return dense.train(self.training)
 

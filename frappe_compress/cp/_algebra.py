@@ -31,7 +31,7 @@ def hadamard(matrices: Sequence[Tensor], skip: int) -> Tensor:
 
 
 def contract(partial: Tensor, factors: Sequence[Tensor], keep: int) -> Tensor:
-    """Contract ``partial`` (side₀, side₁, ..., rank) with every factor but one, column by column."""
+    """Contract ``partial`` (side₀, side₁, ..., rank) with every factor but one, by column."""
     for mode in reversed(range(len(factors))):
         if mode != keep:
             trailing = (1,) * (partial.ndim - mode - 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -13,6 +14,7 @@ from frappe_compress.cp._algebra import (
     contract,
     hadamard,
     khatri_rao,
+    rebuild,
     solve,
     truncated_svd,
 )
@@ -93,9 +95,10 @@ class _Run:
     """ALS on a tensor of norm 1, with extrapolation and restarts (Ang, Cohen and Gillis, 2020)."""
 
     def __init__(self, tensor: Tensor, rank: int, seed: int, penalty: float) -> None:
-        self.tensor = tensor
-        self.penalty = penalty
+        self.tensor, self.seed, self.penalty = tensor, seed, penalty
         self.solved = random_factors(tensor, rank, seed)
+        # With less ridge, rounding in the large products would be amplified without bound.
+        self.floor = 50 * torch.finfo(tensor.dtype).eps
         self.momentum = 0.0
         self.ridge = 0.0
         self.error = 1.0  # squared
@@ -106,27 +109,54 @@ class _Run:
         previous, self.solved[mode] = self.solved[mode], factor
         if mode == self.tensor.ndim - 1:
             self.energy = float((factor.square() @ gram.diagonal()).sum())
-            self.error = max(1 - float((factor * right).sum()) - self.ridge * self.energy, 0.0)
+            self.error = abs(1 - float((factor * right).sum()) - self.ridge * self.energy)
         return torch.lerp(previous, factor, 1 + self.momentum)
 
     def run(self, sweeps: int, tolerance: float) -> Factors:
-        ahead = list(self.solved)
-        grams = [factor.T @ factor for factor in ahead]
         errors: list[float] = []
-        momentum, ceiling = 0.5, 1.0
+        best, least = list(self.solved), math.inf
+        momentum, ceiling, restart = 0.5, 1.0, True
         for sweep in range(sweeps):
-            # A strong penalty at first keeps the run out of swamps of cancelling components.
-            self.ridge = self.error * self.penalty * (1 + 10 * 0.85**sweep) + 1e-12
-            before = self.error + self.ridge * self.energy
-            self.momentum = momentum if 1 < sweep < sweeps - 1 else 0.0
-            sweep_modes(self.tensor, ahead, grams, self.update)
-            if sweep and self.error + self.ridge * self.energy > before:
+            if restart:
                 ahead = list(self.solved)
                 grams = [factor.T @ factor for factor in ahead]
+            # A strong penalty at first keeps the run out of swamps of cancelling components.
+            self.ridge = self.error * self.penalty * (1 + 10 * 0.85**sweep) + self.floor
+            before = self.error + self.ridge * self.energy
+            self.momentum = momentum if len(errors) > 1 and sweep < sweeps - 1 else 0.0
+            sweep_modes(self.tensor, ahead, grams, self.update)
+            if restart := bool(errors) and self.error + self.ridge * self.energy > before:
                 momentum, ceiling = momentum / 1.5, momentum
             else:
                 momentum, ceiling = min(ceiling, momentum * 1.05), min(1.0, ceiling * 1.01)
+            if self.error <= least + self.floor:
+                best, least = [*ahead[:-1], self.solved[-1]], min(least, self.error)
             errors.append(self.error)
-            if sweep >= 2 * _WINDOW and errors[-_WINDOW] - self.error <= tolerance * self.error:
-                break
-        return [*ahead[:-1], self.solved[-1]]
+            if len(errors) % _WINDOW == 0:
+                progress = 1 - self.error / (errors[-_WINDOW] or 1)
+                if progress < 0.2 and sweep < sweeps - _WINDOW and self.revive():
+                    errors, momentum, ceiling, restart = [], 0.5, 1.0, True
+                elif progress <= tolerance or errors[-_WINDOW] < self.floor:
+                    break
+        return best
+
+    def revive(self) -> bool:
+        """Move components that the others make redundant to what is still unexplained."""
+        if not self.penalty or self.error < self.floor:
+            return False
+        outer = self.solved[0]
+        lower = cholesky(hadamard([factor.T @ factor for factor in self.solved], 0), self.floor)
+        worth = outer.square().sum(0) / torch.cholesky_inverse(lower).diagonal()
+        residual = self.tensor - rebuild([f.to(self.tensor.dtype) for f in self.solved])
+        self.seed += 1
+        gain = rebuild(als(residual, 1, self.seed, sweeps=5)).square().sum()
+        # Twins make each other redundant, so at most half of the idle components move.
+        if not (count := math.ceil(int((worth < gain).sum()) / 2)):
+            return False
+        idle = worth.argsort()[:count]
+        self.solved = [factor.clone() for factor in self.solved]
+        for factor, fresh in zip(
+            self.solved, als(residual, count, self.seed, sweeps=5), strict=True
+        ):
+            factor[:, idle] = fresh
+        return True

@@ -24,9 +24,10 @@ from frappe_compress.cp._algebra import (
     solve,
     truncated_svd,
 )
-from frappe_compress.cp._als import PENALTY
 from frappe_compress.cp._whitening import Whitening, mode_covariances, multiply_modes
 
+_PENALTY = 0.002  # as in ALS, on components that cancel
+_ENOUGH = 0.002  # relative progress over 25 steps, below which the search stops
 _MEMORY = 8  # steps that L-BFGS remembers
 
 
@@ -102,11 +103,16 @@ class _Objective:
 
 def _minimise(objective: _Objective, inner: Factors, steps: int) -> _Point:
     """L-BFGS whose first guess at the inverse Hessian is an ALS step."""
-    objective.ridge = max(objective.at(inner).value * PENALTY, 1e-6)
+    objective.ridge = max(objective.at(inner).value * _PENALTY, 1e-6)
     point = objective.at(inner)
     sides = [len(factor) for factor in inner]
     history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY)
+    earlier = math.inf
     for step in range(steps):
+        if step % 25 == 0:
+            if point.value > earlier * (1 - _ENOUGH):
+                break
+            earlier = point.value
         if step % 5 == 0:
             grams = [factor.T @ factor for factor in (point.outer, *point.inner)]
             roots = [cholesky(hadamard(grams, n), 1e-2) for n in range(1, len(grams))]

@@ -21,7 +21,8 @@ def damped(covariance: Tensor, share: float) -> Tensor:
 def mode_covariances(covariance: Tensor, sides: Sequence[int]) -> list[Tensor]:
     """Matrices, one for each side, whose Kronecker product approximates ``covariance``."""
     trace = covariance.trace()
-    matrices, before = [], 1
+    matrices: list[Tensor] = []
+    before = 1
     for side in sides:
         after = len(covariance) // (before * side)
         blocks = covariance.view(before, side, after, before, side, after)

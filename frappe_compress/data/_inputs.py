@@ -81,7 +81,7 @@ class Inputs:
         return self.map(lambda v: v.to(like.device, like.dtype if v.is_floating_point() else None))
 
     def feed(self, model: nn.Module) -> Any:
-        moved = self.to(model)
+        moved = self.to(model).map(Tensor.clone)  # some models work on their input in place
         return model(*moved.args, **moved.kwargs)
 
 
