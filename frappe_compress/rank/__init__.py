@@ -1,0 +1,4 @@
+"""Tensor to rank.
+
+Private: the public names are in ``frappe_compress``.
+"""
