@@ -1,0 +1,111 @@
+"""From the ``layer`` argument to the layers that will be decomposed."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from torch import nn
+
+from frappe_compress.blocks._block import CPBlock, CPLinear
+from frappe_compress.blocks._layout import Dense
+from frappe_compress.blocks._support import (
+    is_layer,
+    named_layers,
+    named_modules,
+    plain_name,
+    refusals,
+)
+
+LayerSpec = str | Iterable[str] | None
+
+
+@dataclass
+class Selection:
+    """Layers in model order, and the reason for each that matched but cannot be replaced."""
+
+    layers: dict[str, Dense] = field(default_factory=dict)
+    skipped: dict[nn.Module, str] = field(default_factory=dict)
+
+
+def select(model: nn.Module, layer: LayerSpec) -> Selection:
+    layers, refused = named_layers(model), refusals(model)
+    if "" in layers:
+        raise ValueError(
+            "model is itself one layer, which cannot be replaced in place; wrap it in nn.Sequential"
+        )
+    if layer is not None:
+        layer, modules = _patterns(layer), named_modules(model)
+        for pattern in layer:
+            _check_pattern(model, modules, pattern, refused)
+    wanted = matching(model, layer)
+    selection = Selection()
+    for name, module in layers.items():
+        if module in wanted and module in refused:
+            selection.skipped[module] = refused[module]
+        elif module in wanted and isinstance(module, Dense):
+            if bad := sum(int((~p.isfinite()).sum()) for p in module.parameters()):
+                raise ValueError(f"layer {name!r} has {bad:,} NaN or infinite weights")
+            selection.layers[name] = module
+    if not selection.layers:
+        reasons = [f"{n!r}: {refused[m]}" for n, m in layers.items() if m in selection.skipped]
+        hint = "; ".join(reasons[:3]) or "it has no convolution, and linear layers must be named"
+        raise ValueError(f"the model has no layer to compress ({hint})")
+    return selection
+
+
+def _patterns(layer: str | Iterable[str]) -> list[str]:
+    patterns = [layer] if isinstance(layer, str) or not isinstance(layer, Iterable) else list(layer)
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise TypeError("layer must be a name such as 'features.10', a glob, or a list of them")
+    if not patterns:
+        raise ValueError("layer is empty; name a layer, or pass None for every convolution")
+    return patterns
+
+
+def matching(model: nn.Module, layer: LayerSpec) -> set[nn.Module]:
+    """The layers and blocks that ``layer`` stands for, whether or not they can be replaced."""
+    layers = {name: module for name, module in named_modules(model).items() if is_layer(module)}
+    if layer is None:
+        return {m for m in layers.values() if not isinstance(m, nn.Linear | CPLinear)}
+    found = set()
+    for pattern in _patterns(layer):
+        if (named := _find(layers, pattern)) is not None:
+            found.add(named)
+        else:
+            found.update(m for name, m in layers.items() if fnmatchcase(name, pattern))
+    return found
+
+
+def _find(modules: dict[str, nn.Module], name: str) -> nn.Module | None:
+    """The module called ``name``, with or without the prefixes that wrappers add."""
+    plain = plain_name(name)
+    return modules.get(plain, modules.get(plain.removeprefix("module.")))
+
+
+def _check_pattern(
+    model: nn.Module, modules: dict[str, nn.Module], pattern: str, refused: dict[nn.Module, str]
+) -> None:
+    named = _find(modules, pattern)
+    if named is not None and named in refused:
+        raise ValueError(f"layer {pattern!r} cannot be compressed: {refused[named]}")
+    if (named is not None and is_layer(named)) or matching(model, pattern):
+        return
+    if isinstance(modules.get(pattern.rpartition(".")[0]), CPBlock):
+        raise ValueError(f"layer {pattern!r} is part of a block that is already compressed")
+    problem = "matches no layer" if named is None else f"is a {type(named).__name__}"
+    if named is not None and any(map(is_layer, named.modules())):
+        problem += f" (use '{pattern}.*' for the layers inside it)"
+    nearest = ", ".join(map(repr, _nearest(pattern, modules))) or "none"
+    raise ValueError(f"layer {pattern!r} {problem}; the nearest convolutions are: {nearest}")
+
+
+def _nearest(name: str, modules: dict[str, nn.Module]) -> list[str]:
+    """Neighbours in the model if ``name`` exists, and otherwise similar spellings."""
+    order = list(modules)
+    names = [n for n, m in modules.items() if is_layer(m) and not isinstance(m, nn.Linear)]
+    if name in modules:
+        return sorted(names, key=lambda other: abs(order.index(other) - order.index(name)))[:3]
+    return difflib.get_close_matches(name, names, n=3, cutoff=0)

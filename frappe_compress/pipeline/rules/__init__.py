@@ -1,0 +1,1 @@
+"""Rank rules: each maps the selected layers to ranks."""

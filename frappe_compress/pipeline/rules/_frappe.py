@@ -1,0 +1,87 @@
+"""Ranks read from the weights alone."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from frappe_compress._checks import check_choice, check_rank
+from frappe_compress.pipeline._job import Job, Ranks
+from frappe_compress.pipeline.calibration._layer_fit import dense_groups
+from frappe_compress.rank._baselines import BASELINES, baseline_rank
+from frappe_compress.rank._estimate import METHODS, RankWarning, estimate_rank
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frappe:
+    """Give each layer the rank that ``estimate_rank`` reads from its weight. Needs no data.
+
+    Parameters
+    ----------
+    max_rank, method, cache
+        As for ``estimate_rank``.
+    """
+
+    max_rank: int | None = None
+    method: str = "matched"
+    cache: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice(self.method, "method", METHODS)
+        if self.max_rank is not None:
+            check_rank(self.max_rank, "max_rank")
+
+    def ranks(self, job: Job) -> Ranks:
+        def estimate(weight: Tensor) -> int:
+            return estimate_rank(
+                weight, max_rank=self.max_rank, method=self.method, seed=job._seed, cache=self.cache
+            ).rank
+
+        return _each_layer(job, estimate)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """One of the paper's baselines, which decompose the weight at many ranks.
+
+    Parameters
+    ----------
+    method
+        ``"normo"``, ``"autoten"`` or ``"ard"``.
+    max_rank
+        The largest rank tried.
+    """
+
+    method: str
+    max_rank: int = 100
+
+    def __post_init__(self) -> None:
+        check_choice(self.method, "method", BASELINES)
+        check_rank(self.max_rank, "max_rank")
+
+    def estimate(self, tensor: object, seed: int = 0) -> int:
+        """Return the baseline's rank for any tensor of order 3 or more."""
+        return baseline_rank(tensor, self.method, self.max_rank, seed)
+
+    def ranks(self, job: Job) -> Ranks:
+        return _each_layer(job, lambda weight: self.estimate(weight, job._seed))
+
+
+def _each_layer(job: Job, estimate: Callable[[Tensor], int]) -> Ranks:
+    """The largest estimate over each layer's groups. Warnings get the layer's name."""
+    ranks = {}
+    for name, layer in job.layers.items():
+        layout = job._layout(name)
+        if job._reads_image(name) and not job._named:
+            job._notes[layer] = "it reads the image: small and sensitive, so replaced only if named"
+            continue
+        shape = (*layout.shape[:2], *(layer.weight.shape[2:] or (1,)))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RankWarning)
+            ranks[name] = max(map(estimate, dense_groups(layer, shape)))
+        for warning in caught:
+            warnings.warn(f"layer {name!r}: {warning.message}", warning.category, stacklevel=5)
+    return ranks
