@@ -1,0 +1,71 @@
+"""Reading named arrays from .npy, .npz, .mat and weights files."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from torch import Tensor
+
+from frappe_compress._checks import check_size
+from frappe_compress.storage._weights import FileError, read_weights, reading
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    """Every numeric array in the file by name, as NumPy arrays or tensors."""
+    suffix = path.suffix.lower()
+    if suffix not in (".npy", ".npz", ".mat"):
+        return {name: v for name, v in read_weights(path)[0].items() if isinstance(v, Tensor)}
+    with reading(path, suffix):
+        if suffix == ".mat":
+            arrays = _read_mat(path)
+        elif suffix == ".npy":
+            with path.open("rb") as file:
+                arrays = {"tensor": _read_npy(file, path)}
+        else:
+            with zipfile.ZipFile(path) as archive:
+                names = [name for name in archive.namelist() if name.endswith(".npy")]
+                arrays = {name[:-4]: _read_npy(archive.open(name), path) for name in names}
+    numeric = {
+        n: a for n, a in arrays.items() if isinstance(a, np.ndarray) and a.dtype.kind in "biufc"
+    }
+    if not numeric:
+        raise FileError(f"{path} holds no array of numbers")
+    return numeric
+
+
+def _check_size(shape: Sequence[int], path: Path) -> None:
+    try:
+        check_size(shape, f"an array in {path}")
+    except ValueError as error:
+        raise FileError(str(error)) from None
+
+
+def _read_npy(file: IO[bytes], path: Path) -> np.ndarray | None:
+    """Check the header before anything is allocated. Arrays of objects are never unpickled."""
+    npy = np.lib.format
+    header = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = header(file)
+    if dtype.kind not in "biufc":
+        return None
+    _check_size(shape, path)
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _read_mat(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    try:
+        found = whosmat(str(path))
+    except NotImplementedError:
+        raise FileError(f"{path} is a MATLAB 7.3 file; re-save it with save(..., '-v7')") from None
+    for _, shape, _ in found:
+        _check_size(shape, path)
+    names = [name for name, _, kind in found if kind not in ("cell", "struct", "object", "sparse")]
+    return dict(loadmat(str(path), variable_names=names))

@@ -1,0 +1,77 @@
+"""The saved file's description of its blocks. See docs/saving.md."""
+
+from __future__ import annotations
+
+import json
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from frappe_compress.blocks._block import CPBlock
+from frappe_compress.blocks._support import named_layers, note
+
+KEY = "frappe_compress"
+VERSION = 1
+_OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
+
+
+def options(layer: nn.Module) -> dict[str, Any]:
+    """The options that no tensor's shape reveals, as JSON would give them back."""
+    given = {name: getattr(layer, name) for name in _OPTIONS if hasattr(layer, name)}
+    return dict(json.loads(json.dumps(given)))
+
+
+def checksum(tensors: Mapping[str, Tensor]) -> int:
+    value = 0
+    for name in sorted(tensors):
+        data = tensors[name].reshape(-1).view(torch.uint8).numpy()
+        value = zlib.crc32(data.data, zlib.crc32(name.encode(), value))
+    return value
+
+
+def describe(model: nn.Module, tensors: Mapping[str, Tensor]) -> dict[str, str]:
+    layers = named_layers(model)
+    description = {
+        "version": VERSION,
+        "crc32": checksum(tensors),
+        "blocks": {
+            name: {"rank": b.rank, "form": b.form, "error": b.error, "options": options(b)}
+            for name, b in layers.items()
+            if isinstance(b, CPBlock)
+        },
+        "notes": {name: note(layer) for name, layer in layers.items() if note(layer)},
+    }
+    return {KEY: json.dumps(description)}
+
+
+def parse(text: str, tensors: Mapping[str, Tensor], source: str) -> dict[str, Any]:
+    """Check the description against its schema and the tensors, and return it."""
+    try:
+        description = json.loads(text)
+        version = description["version"]
+        newer = version > VERSION
+        whole = newer or (
+            version == VERSION
+            and description["crc32"] == checksum(tensors)
+            and all(isinstance(reason, str) for reason in description["notes"].values())
+            and all(
+                isinstance(block["options"], dict)
+                and isinstance(block["rank"], int)
+                and isinstance(block["error"], float | None)
+                and block["form"] in ("cp3", "cp4")
+                for block in description["blocks"].values()
+            )
+        )
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        newer = whole = False
+    if newer:
+        raise ValueError(
+            f"{source} has format version {version}, and this release reads up to {VERSION}; "
+            "upgrade frappe-compress"
+        )
+    if not whole:
+        raise ValueError(f"{source} is damaged: its description or its checksum is wrong")
+    return dict(description)

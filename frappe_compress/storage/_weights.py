@@ -1,0 +1,118 @@
+"""Reading weights from the files that users bring. No code from a file runs."""
+
+from __future__ import annotations
+
+import pickle
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from frappe_compress._files import PathLike
+from frappe_compress._limits import MAX_HEADER_BYTES
+from frappe_compress.blocks._support import plain_name
+from frappe_compress.storage import _format
+
+_CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
+_RESAVE = (
+    "Loading it would run code from the file. Where you trust it, load it yourself and "
+    "re-save it with torch.save(model.state_dict(), path)"
+)
+
+
+class FileError(ValueError):
+    """A file that cannot be used, with the cause in its message."""
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on damaged input into one clear error."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder, not a {kind} file")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except (FileError, PermissionError):
+        raise
+    except Exception as error:
+        cause = str(error).strip().split("\n")[0].split(". ")[0][:160] or type(error).__name__
+        raise FileError(f"{path} is cut off, damaged or not a {kind} file ({cause})") from error
+
+
+def read_weights(source: PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a flat state dict, and the description of its blocks if ``save`` wrote one."""
+    if isinstance(source, Mapping):
+        return _state_dict(source, "source"), {}
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        raise TypeError(f"source must be a path or a state_dict, got {type(source).__name__}")
+    path = Path(source)
+    with reading(path, "weights"):
+        with path.open("rb") as file:
+            start = file.read(9)
+        if start[8:] != b"{" or start.startswith(b"PK\x03\x04"):
+            return _state_dict(_unpickle(path), str(path)), {}
+        tensors, metadata = _read_safetensors(path, int.from_bytes(start[:8], "little"))
+    if _format.KEY not in metadata:
+        return _state_dict(tensors, str(path)), {}
+    return tensors, _format.parse(metadata[_format.KEY], tensors, str(path))
+
+
+def _read_safetensors(path: Path, header: int) -> tuple[dict[str, Tensor], dict[str, str]]:
+    from safetensors import safe_open
+
+    if header > MAX_HEADER_BYTES:
+        raise FileError(
+            f"{path} is damaged or too large: it claims a header of {header:,} bytes, "
+            f"above the limit of {MAX_HEADER_BYTES:,}"
+        )
+    with safe_open(path, "pt") as file:
+        names = file.keys()
+        return {name: file.get_tensor(name) for name in names}, file.metadata() or {}
+
+
+class _Inert:
+    """Stands in for any class that a checkpoint names, such as that of a hyperparameter."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+def _unpickle(path: Path) -> Any:
+    foreign = []
+    if zipfile.is_zipfile(path):
+        foreign = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    try:
+        with torch.serialization.safe_globals([(_Inert, name) for name in foreign]):
+            return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        if not (names := foreign or re.findall(r"GLOBAL (\S+)", str(error))):
+            raise FileError(f"{path} is cut off, damaged or not a weights file") from error
+        raise FileError(
+            f"{path} holds a pickled model or object ({names[0]}). {_RESAVE}"
+        ) from error
+
+
+def _state_dict(content: Any, source: str) -> dict[str, Any]:
+    if isinstance(content, Tensor):
+        return {"tensor": content}
+    if isinstance(content, _Inert | torch.nn.Module):
+        raise FileError(f"{source} holds a whole pickled model. {_RESAVE}")
+    if isinstance(content, Mapping):
+        for key in _CONTAINERS:
+            if isinstance(content.get(key), Mapping | _Inert | torch.nn.Module):
+                return _state_dict(content[key], source)
+        if any(isinstance(value, Tensor) for value in content.values()):
+            return {plain_name(str(name)): value for name, value in content.items()}
+    raise FileError(f"{source} holds no weights, bare or under {', '.join(_CONTAINERS)}")
