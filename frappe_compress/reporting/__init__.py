@@ -1,0 +1,4 @@
+"""Tables, plots and HTML.
+
+Private: the public names are in ``frappe_compress``.
+"""

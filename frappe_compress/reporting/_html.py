@@ -1,0 +1,94 @@
+"""One self-contained page."""
+
+from __future__ import annotations
+
+import base64
+import io
+from html import escape
+from typing import TYPE_CHECKING
+
+from frappe_compress._files import PathLike, write_text
+from frappe_compress.rank._estimate import RankEstimate
+from frappe_compress.reporting._plots import plot_importances, plot_sweep
+from frappe_compress.reporting._summary import Summary
+from frappe_compress.reporting._table import as_html
+from frappe_compress.training._curve import Curve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>Compression report</title>
+<style>
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem }}
+section {{ overflow-x: auto }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
+th, td {{ padding: .25rem .7rem; border-bottom: 1px solid #ddd; white-space: nowrap }}
+td:last-child {{ white-space: normal }}
+th {{ border-bottom-color: #1b1b1b }}
+img {{ max-width: 100% }}
+</style></head><body>
+<h1>Compression report</h1>
+{sections}
+</body></html>
+"""
+
+
+def report(
+    summary: Summary,
+    path: PathLike,
+    *,
+    accuracy: tuple[float, float] | None = None,
+    curve: Curve | None = None,
+    estimate: RankEstimate | None = None,
+) -> None:
+    """Write an HTML page that needs no other file and no network.
+
+    Parameters
+    ----------
+    accuracy
+        Before and after compression, in percent.
+    curve, estimate
+        Each adds its figure. With both, FRAPPE's pick is marked on the curve.
+    """
+    sections = {"Before and after": _overview(summary, accuracy), "Layers": summary.to_html()}
+    if curve is not None:
+        picks = {} if estimate is None else {"FRAPPE": estimate.rank}
+        text = f"The knee is the smallest rank that loses at most {curve.drop:g} accuracy point(s)."
+        sections["Accuracy by rank"] = _image(plot_sweep(curve, picks=picks), text)
+    if estimate is not None and estimate.importances:
+        low, high = estimate.interval
+        text = f"FRAPPE estimates rank {estimate.rank}, with a 90% interval of {low} to {high}."
+        sections["Feature importances"] = _image(plot_importances(estimate), text)
+    body = (
+        f"<section><h2>{title}</h2>\n{content}</section>" for title, content in sections.items()
+    )
+    write_text(path, _PAGE.format(sections="\n".join(body)))
+
+
+def _overview(summary: Summary, accuracy: tuple[float, float] | None) -> str:
+    total = summary.total
+    rows = [["", "before", "after", "change"]]
+    if accuracy is not None:
+        before, after = accuracy
+        rows.append(
+            ["accuracy", f"{before:.2f}%", f"{after:.2f}%", f"{after - before:+.2f} points"]
+        )
+    for label, old, new, style in (
+        ("parameters", total.dense_params, total.params, ","),
+        ("MACs", total.dense_macs, total.macs, ","),
+        (f"ms at batch {summary.batch_size}", total.dense_ms, total.ms, ".2f"),
+    ):
+        if old and new:
+            rows.append([label, f"{old:{style}}", f"{new:{style}}", f"{new / old - 1:+.1%}"])
+    return as_html(rows)
+
+
+def _image(figure: Figure, text: str) -> str:
+    data = io.BytesIO()
+    figure.savefig(data, format="png")
+    source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
+    return f'<p>{escape(text)}</p><img src="{source}" alt="{escape(text)}">'

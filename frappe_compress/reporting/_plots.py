@@ -1,0 +1,77 @@
+"""Figures. They never touch pyplot, so no window opens and no backend changes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from frappe_compress._files import PathLike, replacing
+from frappe_compress.rank._estimate import RankEstimate
+from frappe_compress.training._curve import Curve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BLUE, _ORANGE = "#0072b2", "#d55e00"
+_PICKS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31", "#7f7f7f")
+
+
+def _figure(width: float, height: float) -> Figure:
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), dpi=120, layout="constrained")
+
+
+def _finish(figure: Figure, path: PathLike | None) -> Figure:
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    if path is not None:
+        with replacing(path) as scratch:
+            figure.savefig(
+                scratch, format=scratch.suffix[1:] if scratch.suffix != ".tmp" else "png"
+            )
+    return figure
+
+
+def plot_sweep(
+    curve: Curve, path: PathLike | None = None, *, picks: Mapping[str, int] | None = None
+) -> Figure:
+    """Draw accuracy against rank with the knee, and a labelled line at each of ``picks``."""
+    from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
+
+    figure = _figure(8, 4.2)
+    axes = figure.subplots()
+    ranks = [point.rank for point in curve.points]
+    axes.axhline(curve.dense, color="black", linewidth=0.8, label=f"dense: {curve.dense:.2f}%")
+    axes.plot(ranks, [p.before for p in curve.points], "o-", color=_BLUE, ms=4, label="compressed")
+    if tuned := [(p.rank, p.after) for p in curve.points if p.after is not None]:
+        axes.plot(*zip(*tuned, strict=True), "s-", color=_ORANGE, ms=4, label="fine-tuned")
+    if curve.knee is not None:
+        height = curve.points[ranks.index(curve.knee)].before
+        axes.plot(curve.knee, height, "ko", ms=13, mfc="none", label=f"knee: {curve.knee}")
+    styles = zip(itertools.cycle(_PICKS), itertools.cycle(("--", ":", "-.")))
+    for (label, rank), (colour, dashes) in zip((picks or {}).items(), styles, strict=False):
+        axes.axvline(rank, color=colour, linestyle=dashes, label=f"{label}: {rank}", zorder=1)
+    axes.set(xscale="log", xlabel="CP rank", ylabel="accuracy (%)")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    title = ", ".join(curve.layers) if len(curve.layers) <= 3 else f"{len(curve.layers)} layers"
+    axes.set_title(title, parse_math=False)
+    figure.legend(loc="outside right center", frameon=False)
+    return _finish(figure, path)
+
+
+def plot_importances(estimate: RankEstimate, path: PathLike | None = None) -> Figure:
+    """Draw each feature group's share of the splits, and its part in this estimate."""
+    shares = estimate.group_importances
+    groups = sorted(shares, key=lambda group: shares[group])
+    figure = _figure(8, 1.3 + 0.26 * len(groups))
+    left, right = figure.subplots(1, 2, sharey=True)
+    left.barh(groups, [100 * shares[group] for group in groups], color=_BLUE)
+    left.set(title="Importance", xlabel="share of the regressor's splits (%)")
+    right.barh(groups, [estimate.contributions[group] for group in groups], color=_ORANGE)
+    right.axvline(0, color="black", linewidth=0.8)
+    right.set(title=f"Contribution to rank {estimate.rank}", xlabel="shift in the prediction")
+    return _finish(figure, path)

@@ -1,0 +1,114 @@
+"""The rank-accuracy curve, its knee, and its JSON file."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from frappe_compress._files import PathLike
+
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Point:
+    """The whole model at one rank. Accuracies are in percent, and MACs are for one sample."""
+
+    rank: int
+    params: int
+    macs: int
+    before: float
+    after: float | None = None
+
+
+@dataclass(frozen=True)
+class Curve:
+    """What ``sweep`` measured.
+
+    Attributes
+    ----------
+    dense, params, macs
+        Accuracy and cost of the uncompressed model.
+    points
+        By rising rank, each with ``rank``, ``params``, ``macs``, and accuracy ``before`` and
+        ``after`` fine-tuning.
+    drop
+        The accuracy points that the knee may lose.
+    """
+
+    layers: list[str]
+    dense: float
+    params: int
+    macs: int
+    drop: float
+    points: list[Point]
+    fingerprint: str = field(default="", repr=False)
+
+    @property
+    def knee(self) -> int | None:
+        """The smallest rank within ``drop`` of the dense model before fine-tuning, if any.
+
+        It is anchored to the dense model, so sweeping further does not move it.
+        """
+        return self._first([point.before for point in self.points])
+
+    @property
+    def finetuned_knee(self) -> int | None:
+        """The same, after fine-tuning."""
+        return self._first([point.after for point in self.points])
+
+    def _first(self, scores: list[float | None]) -> int | None:
+        for point, score in zip(self.points, scores, strict=True):
+            if score is not None and self.dense - score <= self.drop + 1e-9:
+                return point.rank
+        return None
+
+    def to_json(self) -> str:
+        knees = {"knee": self.knee, "finetuned_knee": self.finetuned_knee}
+        return json.dumps({"version": _VERSION, **knees, **asdict(self)}, indent=1)
+
+    @classmethod
+    def read(cls, path: PathLike) -> Curve:
+        """Read the JSON file of a sweep, finished or not."""
+        raw = Path(path).read_bytes()
+        try:
+            data = json.loads(raw)
+            if data["version"] != _VERSION:
+                raise ValueError(
+                    f"it has format version {data['version']}; upgrade frappe-compress"
+                )
+            points = [
+                Point(
+                    int(p["rank"]),
+                    int(p["params"]),
+                    int(p["macs"]),
+                    float(p["before"]),
+                    None if p["after"] is None else float(p["after"]),
+                )
+                for p in data["points"]
+            ]
+            return cls(
+                [str(name) for name in data["layers"]],
+                float(data["dense"]),
+                int(data["params"]),
+                int(data["macs"]),
+                float(data["drop"]),
+                sorted(points, key=lambda point: point.rank),
+                str(data["fingerprint"]),
+            )
+        except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise ValueError(f"{path} is damaged or not a sweep's file ({cause})") from error
+
+    def __str__(self) -> str:
+        lines = [f"{'rank':>6} {'params':>12} {'MACs':>14} {'accuracy':>9} {'fine-tuned':>11}"]
+        for p in self.points:
+            after = "" if p.after is None else f"{p.after:.2f}"
+            mark = "  <- knee" if p.rank == self.knee else ""
+            row = f"{p.rank:>6} {p.params:>12,} {p.macs:>14,} {p.before:>9.2f} {after:>11}{mark}"
+            lines.append(row.rstrip())
+        lines.append(f"{'dense':>6} {self.params:>12,} {self.macs:>14,} {self.dense:>9.2f}")
+        if self.knee is None:
+            lines.append(f"No rank is within {self.drop:g} points of the dense model.")
+        return "\n".join(lines)
