@@ -1,0 +1,1 @@
+"""The ``frappe-compress`` command."""

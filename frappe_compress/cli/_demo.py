@@ -1,0 +1,69 @@
+"""``demo``: the whole pipeline on scikit-learn's bundled 8×8 digits. It needs no network."""
+
+from __future__ import annotations
+
+import copy
+import json
+import logging
+from argparse import Namespace
+from collections import OrderedDict
+from typing import Any
+
+import torch
+from torch import nn
+
+import frappe_compress as fc
+from frappe_compress._state import seeded
+from frappe_compress.data import Batches
+
+_log = logging.getLogger("frappe_compress")
+_LAYER = "features.5"
+_RANKS = (1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+
+
+def _digits() -> list[Batches]:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    images, labels = torch.tensor(digits.images[:, None] / 16).float(), torch.tensor(digits.target)
+    parts = torch.randperm(len(images)).tensor_split([1100, 1450])
+    return [Batches(images[p], labels[p], 32, (0.3,), (0.4,), shuffle=p is parts[0]) for p in parts]
+
+
+def _network() -> nn.Module:
+    features = nn.Sequential(
+        *(nn.Conv2d(1, 32, 3, padding=1), nn.ReLU()),
+        *(nn.Conv2d(32, 64, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(64, 64, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
+    )
+    return nn.Sequential(
+        OrderedDict(features=features, flatten=nn.Flatten(), classifier=nn.Linear(256, 10))
+    )
+
+
+def run_demo(args: Namespace) -> tuple[str, Any]:
+    args.output.mkdir(parents=True, exist_ok=True)
+    with seeded(0):
+        (train, validation, test), model = _digits(), _network()
+    _log.info("training a small CNN on 1,100 digits")
+    fc.finetune(model, train, epochs=8, lr=3e-3, validation=validation)
+    dense = copy.deepcopy(model)
+
+    _log.info("estimating the rank of %s, then sweeping it", _LAYER)
+    estimate = fc.estimate_rank(model.get_parameter(f"{_LAYER}.weight"))
+    curve = fc.sweep(model, _LAYER, _RANKS, validation, train=train)
+    fc.compress(model, _LAYER)
+    fc.finetune(model, train, teacher=dense, validation=validation)
+
+    table = fc.summary(model, next(iter(test))[0])
+    accuracy = fc.evaluate(dense, test), fc.evaluate(model, test)
+    page = args.output / "report.html"
+    fc.plot_sweep(curve, args.output / "knee.png", picks={"FRAPPE": estimate.rank})
+    fc.report(table, page, accuracy=accuracy, curve=curve, estimate=estimate)
+    text = (
+        f"Validation accuracy by the rank of {_LAYER}:\n{curve}\n\n"
+        f"FRAPPE picks rank {estimate.rank} from the weights alone:\n{table}\n"
+        f"Test accuracy: {accuracy[0]:.2f}% -> {accuracy[1]:.2f}%\nOpen {page}"
+    )
+    result = {"rank": estimate.rank, "dense_accuracy": accuracy[0], "accuracy": accuracy[1]}
+    return text, {**result, "curve": json.loads(curve.to_json()), "report": str(page)}

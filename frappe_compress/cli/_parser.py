@@ -1,0 +1,163 @@
+"""Arguments and help. Nothing here imports torch."""
+
+from __future__ import annotations
+
+import argparse
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NoReturn
+
+from frappe_compress import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _share(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.5 or 1/3") from None
+
+
+def _count(text: str) -> int:
+    if not text.strip().isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def _counts(text: str) -> list[int]:
+    return [_count(part) for part in text.replace("x", ",").split(",")]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list like 0.5,0.5,0.5") from None
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="frappe-compress",
+        description="Make a trained CNN small and fast by CP decomposition.",
+        epilog="Start with 'frappe-compress demo'. Each command's --help has examples.",
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, *examples: str) -> Any:
+        lines = "".join(f"\n  frappe-compress {name} {example}".rstrip() for example in examples)
+        sub = commands.add_parser(
+            name,
+            help=text,
+            description=f"{text[0].upper()}{text[1:]}.",
+            epilog=f"examples:{lines}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        return sub
+
+    sub = command(
+        "rank", "estimate the CP rank of a tensor", "amino.npz", "model.pt --layer features.10"
+    )
+    _estimator(sub, ".npy, .npz, .mat, or a checkpoint")
+    sub.add_argument("--layer", help="which array or layer, if the file has several")
+    sub.add_argument(
+        "--fill-nan", type=float, metavar="VALUE", help="stands in for missing readings"
+    )
+    sub.add_argument("--plot", type=Path, metavar="PNG", help="draw the feature importances")
+
+    sub = command(
+        "inspect", "list a checkpoint's layers with cost and estimated rank", "resnet20.th"
+    )
+    _estimator(sub, "a checkpoint; no model is needed")
+
+    sub = command(
+        "compress",
+        "compress a model and save it",
+        "resnet18 --weights r18.pth --params 0.5 -o small.safetensors",
+        "models:resnet20 --weights r20.th --data cifar10 --macs 1/3 -o small.safetensors",
+    )
+    _model_and_data(sub, "the .safetensors file to write")
+    _decomposition(sub)
+    sub.add_argument(
+        "--layer", action="append", help="name or glob; repeatable (default: convolutions)"
+    )
+    rule = sub.add_argument_group("rank (default: FRAPPE)").add_mutually_exclusive_group()
+    rule.add_argument("--rank", type=_count, help="the same rank for every layer")
+    rule.add_argument("--macs", type=_share, metavar="SHARE", help="share of the MACs to keep")
+    rule.add_argument(
+        "--params", type=_share, metavar="SHARE", help="share of the parameters to keep"
+    )
+    rule.add_argument("--drop", type=float, metavar="POINTS", help="validation accuracy to give up")
+    sub.add_argument(
+        "--samples", type=_count, default=1024, help="calibration images (default: 1024)"
+    )
+    sub.add_argument("--latency", type=_count, metavar="BATCH", help="time it at this batch size")
+
+    sub = command(
+        "sweep",
+        "trace accuracy against rank; run it again to resume",
+        "models:resnet20 --weights r20.th --data cifar10 --layer layer3.1.conv1 -o curve.json",
+    )
+    _model_and_data(sub, "the JSON file to write")
+    _decomposition(sub)
+    sub.add_argument("--layer", action="append", required=True, help="name or glob; repeatable")
+    sub.add_argument(
+        "--ranks", type=_counts, default="2,4,8,16,32,64,128", help="default: %(default)s"
+    )
+    sub.add_argument("--plot", type=Path, metavar="PNG", help="draw the curve")
+
+    sub = command(
+        "export",
+        "write a model as ONNX, and check it in onnxruntime",
+        "models:resnet20 --weights small.safetensors --data cifar10 -o small.onnx",
+    )
+    _model_and_data(sub, "the .onnx file to write")
+
+    sub = command(
+        "demo", "train, compress and sweep a small CNN on bundled digits", "", "--output results"
+    )
+    sub.add_argument(
+        "-o", "--output", type=Path, default=Path("frappe-demo"), help="folder for the results"
+    )
+    return top
+
+
+def _estimator(sub: Any, kinds: str) -> None:
+    sub.add_argument("file", type=Path, help=kinds)
+    sub.add_argument("--method", choices=("matched", "paper"), default="matched")
+    sub.add_argument("--max-rank", type=_count, help="ceiling for the estimate")
+    sub.add_argument("--seed", type=int, default=0)
+
+
+def _model_and_data(sub: Any, output: str) -> None:
+    sub.add_argument("model", help="a torchvision name, or module:callable")
+    sub.add_argument(
+        "--weights", type=Path, required=True, help="a checkpoint, dense or compressed"
+    )
+    sub.add_argument("--classes", type=_count, help="passed to the model as num_classes")
+    sub.add_argument("-o", "--output", type=Path, required=True, help=output)
+    data = sub.add_argument_group("data")
+    data.add_argument(
+        "--data", help="'cifar10', a CIFAR-10 folder, an image folder, or an array file"
+    )
+    data.add_argument("--mean", type=_numbers, help="per channel, as in 0.5,0.5,0.5")
+    data.add_argument("--std", type=_numbers, help="per channel")
+    data.add_argument(
+        "--shape",
+        type=_counts,
+        default="3,224,224",
+        help="of one input, for an image folder or without --data (default: %(default)s)",
+    )
+
+
+def _decomposition(sub: Any) -> None:
+    sub.add_argument("--form", choices=("cp3", "cp4"), default="cp3")
+    sub.add_argument("--epochs", type=_count, help="fine-tune for this long (default: not at all)")
+    sub.add_argument("--seed", type=int, default=0)
+    sub.add_argument("--report", type=Path, metavar="HTML", help="write a self-contained report")

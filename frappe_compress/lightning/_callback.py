@@ -1,0 +1,180 @@
+"""Compression as one step of a Lightning run."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from pytorch_lightning import Callback
+from torch import nn
+
+from frappe_compress._checks import check_count
+from frappe_compress.blocks._block import CPBlock
+from frappe_compress.blocks._cost import count_parameters
+from frappe_compress.blocks._support import named_layers
+from frappe_compress.blocks._swap import swap
+from frappe_compress.lightning import _trainer
+from frappe_compress.pipeline._compress import DEFAULT_RULE, RankSpec, check_options, compress
+from frappe_compress.pipeline._select import LayerSpec, matching, select
+from frappe_compress.storage._load import layers_for, load
+
+if TYPE_CHECKING or find_spec("lightning") is None:
+    _Base = Callback
+else:  # each of the two packages accepts only subclasses of its own Callback
+    from lightning.pytorch import Callback as _Twin
+
+    class _Base(Callback, _Twin):
+        pass
+
+
+_log = logging.getLogger("frappe_compress")
+_GROUPS = "frappe_compress_parameter_groups"
+
+
+class FrappeCompression(_Base):
+    """Compress the module when epoch ``at_epoch`` starts, and go on training it.
+
+    Optimizers, schedulers, DDP and checkpoints follow the swap, and a run can resume from either
+    side of it. Scores from before it are forgotten, so the best checkpoint is a compressed one.
+
+    Parameters
+    ----------
+    layer
+        As for ``compress``. If the module holds one network, names may be relative to that.
+    at_epoch
+        Counted from 0; 0 compresses before any training.
+    calibration
+        As for ``compress``, or ``"train"`` for the training loader.
+    rank, form, solver, seed
+        As for ``compress``.
+    """
+
+    def __init__(
+        self,
+        layer: LayerSpec = None,
+        *,
+        at_epoch: int = 0,
+        rank: RankSpec = DEFAULT_RULE,
+        calibration: Any = None,
+        form: str = "cp3",
+        solver: str = "als",
+        seed: int = 0,
+    ) -> None:
+        check_options(rank, form, solver, seed)
+        if isinstance(calibration, str) and calibration != "train":
+            raise ValueError(f"calibration must be 'train', inputs or batches, got {calibration!r}")
+        self.at_epoch = check_count(at_epoch, "at_epoch", 0)
+        self._layer = list(rank) if layer is None and isinstance(rank, Mapping) else layer
+        self._rank, self._calibration = rank, calibration
+        self._options: dict[str, Any] = {"form": form, "solver": solver, "seed": seed}
+        self._tried = False
+        self._groups: list[Any] = []
+        self._hooks = ExitStack()
+
+    @property
+    def state_key(self) -> str:
+        return f"FrappeCompression({self._layer!r}, at_epoch={self.at_epoch})"
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._hooks.close()
+        self._tried, self._groups = False, []
+
+        # A callback's own load hook runs after the weights load, which is too late to add blocks.
+        def before_weights_load(module: nn.Module, state: Mapping[str, Any], *_: Any) -> None:
+            with _trainer.following(trainer):
+                swap(module, layers_for(module, state), ExitStack())
+
+        if stage == "fit":
+            _trainer.check_trainer(trainer, self.at_epoch)
+        self._hooks.enter_context(pl_module.register_load_state_dict_pre_hook(before_weights_load))
+        # The tuner's trial runs switch other callbacks off, yet must see the model to be trained.
+        tuning = any(
+            _trainer.is_a(c, "LearningRateFinder", "BatchSizeFinder") for c in trainer.callbacks
+        )
+        if stage == "fit" and tuning and not self.at_epoch and named_layers(pl_module):
+            self._compress(trainer, pl_module)
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        _trainer.regroup(trainer, self._groups)
+        if not self._is_compressed(pl_module):
+            network, layer, _ = self._target(pl_module)
+            select(network, layer)  # a wrong name should fail now, not at at_epoch
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        if trainer.current_epoch >= self.at_epoch:
+            self._compress(trainer, pl_module)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._warn_if_dense(pl_module, "training ended")
+
+    def on_test_start(self, trainer: Any, pl_module: Any) -> None:
+        self._warn_if_dense(pl_module, "these weights are from")
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_GROUPS] = _trainer.parameter_groups(trainer)
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        self._groups = checkpoint.get(_GROUPS, [])
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._hooks.close()
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._hooks.close()
+
+    def _target(self, module: nn.Module) -> tuple[nn.Module, LayerSpec, RankSpec]:
+        """What to call ``compress`` on: the module's only network, unless it has a ``forward``."""
+        children = [(n, child) for n, child in module.named_children() if named_layers(child)]
+        if len(children) != 1 or "" in named_layers(children[0][1]):
+            return module, self._layer, self._rank
+        (name, network), layer, rank = children[0], self._layer, self._rank
+        owner = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
+        own_forward = owner.__name__ != "LightningModule"
+
+        def rename(pattern: str) -> str:
+            inside = pattern.removeprefix(f"{name}.") if matching(module, pattern) else pattern
+            return f"{name}.{inside}" if own_forward else inside
+
+        if layer is not None:
+            layer = [rename(pattern) for pattern in ([layer] if isinstance(layer, str) else layer)]
+        if isinstance(rank, Mapping):
+            rank = {rename(pattern): value for pattern, value in rank.items()}
+        return module if own_forward else network, layer, rank
+
+    def _is_compressed(self, module: nn.Module) -> bool:
+        network, layer, _ = self._target(module)
+        return any(isinstance(found, CPBlock) for found in matching(network, layer))
+
+    def _warn_if_dense(self, module: nn.Module, what: str) -> None:
+        if not (self._tried or self._is_compressed(module)):
+            warnings.warn(
+                f"the model is dense: {what} before at_epoch={self.at_epoch}", stacklevel=2
+            )
+
+    def _compress(self, trainer: Any, module: nn.Module) -> None:
+        if self._tried or self._is_compressed(module):
+            return
+        self._tried, dense = True, count_parameters(module)
+        self._hooks.close()  # checkpoints are loaded by now; the load below must not set it off
+        with _trainer.following(trainer):
+            if trainer.is_global_zero:
+                network, layer, rank = self._target(module)
+                batches = self._calibration
+                if isinstance(batches, str):
+                    batches = _trainer.training_batches(trainer)
+                compress(network, layer, rank=rank, calibration=batches, **self._options)
+            if trainer.world_size > 1:
+                weights = {name: value.cpu() for name, value in module.state_dict().items()}
+                load(module, trainer.strategy.broadcast(weights))
+        _trainer.forget_dense_scores(trainer)
+        blocks = {n: m for n, m in named_layers(module).items() if isinstance(m, CPBlock)}
+        figures = {f"frappe/rank/{name}": block.rank for name, block in blocks.items()}
+        figures |= {"frappe/dense_params": dense, "frappe/params": count_parameters(module)}
+        if trainer.is_global_zero:
+            _log.info("compressed at epoch %d: %s", trainer.current_epoch, figures)
+            for logger in trainer.loggers:
+                logger.log_metrics(figures, step=trainer.global_step)

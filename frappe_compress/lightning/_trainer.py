@@ -1,0 +1,135 @@
+"""Keeping a running Trainer right when its module's layers change.
+
+Classes are recognised by name, since ``pytorch_lightning`` and ``lightning.pytorch`` each have
+their own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset
+
+from frappe_compress.blocks._support import named_layers
+from frappe_compress.blocks._swap import update_optimizer
+
+_HOLD_THE_DENSE_LAYERS = ("StochasticWeightAveraging", "WeightAveraging", "ModelPruning")
+
+
+def is_a(value: Any, *names: str) -> bool:
+    return any(kind.__name__ in names for kind in type(value).__mro__)
+
+
+def check_trainer(trainer: Any, at_epoch: int) -> None:
+    strategy = trainer.strategy
+    name = type(strategy).__name__
+    if not is_a(strategy, "SingleDeviceStrategy", "DDPStrategy") or is_a(
+        strategy, "DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy"
+    ):
+        raise ValueError(
+            f"FrappeCompression cannot swap layers under {name}; use one device or "
+            "strategy='ddp', or call compress(model) before fit"
+        )
+    if is_a(strategy.launcher, "_MultiProcessingLauncher"):
+        raise ValueError(
+            "FrappeCompression cannot work with ddp_spawn, ddp_fork or ddp_notebook, whose main "
+            "process would keep the dense model; use strategy='ddp', or compress before fit"
+        )
+    for callback in trainer.callbacks:
+        if is_a(callback, *_HOLD_THE_DENSE_LAYERS):
+            raise ValueError(
+                f"{type(callback).__name__} would keep using the dense layers; "
+                "call compress(model) before fit instead of using FrappeCompression"
+            )
+    if (
+        trainer.max_epochs is not None
+        and 0 <= trainer.max_epochs <= at_epoch
+        and not trainer.fast_dev_run
+    ):
+        raise ValueError(
+            f"at_epoch={at_epoch} is never reached with max_epochs={trainer.max_epochs}; "
+            "epochs count from 0"
+        )
+
+
+@contextmanager
+def following(trainer: Any) -> Iterator[None]:
+    """Bring the optimizers and DDP up to date with the layers replaced inside the ``with``."""
+    module = trainer.lightning_module
+    before = named_layers(module)
+    yield
+    after = named_layers(module)
+    replaced = {old: after[name] for name, old in before.items() if after[name] is not old}
+    if not replaced:
+        return
+    with ExitStack() as undo:
+        for optimizer in trainer.optimizers:
+            update_optimizer(optimizer, replaced, undo)
+        undo.pop_all()
+    strategy = trainer.strategy
+    if isinstance(strategy.model, nn.parallel.DistributedDataParallel):
+        strategy.model._remove_autograd_hooks()
+        strategy.model = module
+        strategy.configure_ddp()
+
+
+def forget_dense_scores(trainer: Any) -> None:
+    """Make "best" mean the best compressed model. Earlier checkpoints stay on disk."""
+    for callback in trainer.callbacks:
+        worst = torch.tensor(-math.inf if getattr(callback, "mode", "") == "max" else math.inf)
+        if is_a(callback, "ModelCheckpoint") and callback.monitor is not None:
+            callback.best_k_models, callback.kth_value, callback.best_model_score = {}, worst, None
+            callback.best_model_path = callback.kth_best_model_path = ""
+        elif is_a(callback, "EarlyStopping"):
+            callback.best_score, callback.wait_count = worst, 0
+
+
+def training_batches(trainer: Any) -> Any:
+    """The training data, read without disturbing the loader that the Trainer is iterating."""
+    loader = trainer.train_dataloader
+    if loader is None:
+        loader = trainer.fit_loop._data_source.dataloader()
+    if isinstance(loader, dict) or (
+        isinstance(loader, list | tuple) and isinstance(loader[0], DataLoader)
+    ):
+        raise ValueError("calibration='train' needs one training loader; pass the batches instead")
+    if isinstance(loader, Iterator):
+        raise ValueError(
+            "calibration='train' would use up a one-shot iterator; pass batches instead"
+        )
+    if not isinstance(loader, DataLoader):
+        return loader
+    return DataLoader(
+        loader.dataset,
+        loader.batch_size or (None if loader.batch_sampler is None else 32),
+        shuffle=not isinstance(loader.dataset, IterableDataset),
+        collate_fn=loader.collate_fn,
+    )
+
+
+def parameter_groups(trainer: Any) -> list[list[list[str | None]]]:
+    """For each optimizer and group, the names of its parameters."""
+    names = {p: name for name, p in trainer.lightning_module.named_parameters()}
+    return [
+        [[names.get(p) for p in group["params"]] for group in optimizer.param_groups]
+        for optimizer in trainer.optimizers
+    ]
+
+
+def regroup(trainer: Any, saved: list[list[list[str | None]]]) -> None:
+    """Arrange the optimizers as they were when saved.
+
+    ``configure_optimizers`` may sort a block's parameters differently from the swap, and optimizer
+    state is matched to parameters by position alone.
+    """
+    parameters = dict(trainer.lightning_module.named_parameters())
+    for optimizer, groups in zip(trainer.optimizers, saved, strict=False):
+        if len(groups) == len(optimizer.param_groups):
+            for group, names in zip(optimizer.param_groups, groups, strict=True):
+                if all(name in parameters for name in names):
+                    group["params"][:] = [parameters[name] for name in names]
