@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors.torch import save_file
@@ -14,12 +15,12 @@ from models import AlexNet
 def train(data: Batches, output: Path, width: int, epochs: int = 24, bf16: bool = False) -> None:
     torch.manual_seed(0)
     model = AlexNet(width)
-    model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model.to(memory_format=torch.channels_last)
     optimizer = torch.optim.SGD(model.parameters(), 0.05, 0.9, weight_decay=1e-3, nesterov=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, 0.05, epochs * len(data), pct_start=0.2, cycle_momentum=False
     )
-    parts = (model, optimizer, schedule)
+    parts: tuple[Any, ...] = (model, optimizer, schedule)
     output.parent.mkdir(parents=True, exist_ok=True)
     progress = output.with_suffix(".resume")
     if progress.exists():

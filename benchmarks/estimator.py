@@ -1,0 +1,41 @@
+"""The default estimator on fresh signed 4D tensors, and its dependence on the ceiling."""
+
+import warnings
+
+import numpy as np
+
+import frappe_compress as fc
+from recipes.common import convolutions, header, row, trained
+
+SHAPES = [(32, 32, 3, 3), (64, 64, 3, 3), (128, 64, 5, 5), (256, 256, 3, 3), (16, 16, 16, 16)]
+
+
+def planted(
+    shape: tuple[int, ...], rank: int, noise: float, rng: np.random.Generator
+) -> np.ndarray:
+    factors = [rng.standard_normal((side, rank)) for side in shape]
+    tensor = np.einsum("ar,br,cr,dr->abcd", *factors, optimize=True)
+    return np.asarray(tensor + noise * tensor.std() * rng.standard_normal(shape))
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", fc.RankWarning)
+    rng = np.random.default_rng(2026)
+    header("Ranks 1 to 50, noise to 30%, 60 tensors each", "MAPE (%)", "Interval holds (%)")
+    results: dict[str, list[tuple[float, bool]]] = {}
+    for shape in SHAPES:
+        for rank in rng.integers(1, 51, 60):
+            found = fc.estimate_rank(planted(shape, rank, rng.uniform(0, 0.3), rng))
+            result = abs(found.rank - rank) / rank, found.interval[0] <= rank <= found.interval[1]
+            results.setdefault("×".join(map(str, shape)), []).append(result)
+    results["all"] = [result for group in results.values() for result in group]
+    for label, group in results.items():
+        row(label, *(100 * np.mean(group, axis=0)))
+
+    header("AlexNet", "Ceiling 400", "Ceiling 800")
+    for name, conv in list(convolutions(trained("alexnet")).items())[1:]:
+        row(name, *(fc.estimate_rank(conv.weight, max_rank=top).rank for top in (400, 800)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""What the recipes and benchmarks share: arguments, trained models, and tables."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils.flop_counter import FlopCounterMode
+
+from frappe_compress import load
+from frappe_compress.data import Batches
+from models import AlexNet, resnet20, resnet56
+
+M = TypeVar("M", bound=nn.Module)
+ALEXNET = Path(__file__).parent.parent / "checkpoints" / "alexnet_cifar10.safetensors"
+
+
+def arguments(
+    description: str | None, cifar: bool = True, resnets: bool = False
+) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--output", type=_folder, default="results", help="folder for the results")
+    if cifar:
+        parser.add_argument(
+            "--data", help="CIFAR-10 folder (default: $CIFAR10_DIR, else a download)"
+        )
+    if resnets:
+        parser.add_argument(
+            "--resnets", type=Path, help="folder with resnet20-*.th and resnet56-*.th"
+        )
+    return parser
+
+
+def _folder(text: str) -> Path:
+    Path(text).mkdir(parents=True, exist_ok=True)
+    return Path(text)
+
+
+def trained(name: str, resnets: Path | None = None) -> nn.Module:
+    """``alexnet``, ``resnet20`` or ``resnet56``, ready for inference."""
+    if name == "alexnet":
+        return for_inference(load(AlexNet(), ALEXNET))
+    files = sorted(resnets.glob(f"{name}*.th")) if resnets else []
+    if not files:
+        raise SystemExit(
+            f"pass --resnets, a folder with {name}-*.th from akamaster/pytorch_resnet_cifar10"
+        )
+    return for_inference(load({"resnet20": resnet20, "resnet56": resnet56}[name](), files[0]))
+
+
+def for_inference(model: M) -> M:
+    model.to(memory_format=torch.channels_last)
+    return model.eval()
+
+
+def images(data: Batches, count: int) -> Tensor:
+    """The first inputs of ``data``, unlabelled and without augmentation."""
+    plain = Batches(data.images[:count], None, count, data.mean, data.std)
+    return next(iter(plain))[0]
+
+
+def convolutions(model: nn.Module) -> dict[str, nn.Conv2d]:
+    return {name: m for name, m in model.named_modules() if isinstance(m, nn.Conv2d)}
+
+
+def count_macs(model: nn.Module, size: int = 32) -> int:
+    with torch.no_grad(), FlopCounterMode(display=False) as counter:
+        model(torch.zeros(1, 3, size, size))
+    return int(counter.get_total_flops()) // 2
+
+
+def header(*names: str) -> None:
+    """Start a Markdown table."""
+    print()
+    row(*names)
+    print("|" + "---|" * len(names))
+
+
+def row(*cells: object) -> None:
+    shown: Iterable[str] = (f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells)
+    print(f"| {' | '.join(shown)} |", flush=True)
