@@ -1,0 +1,154 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from PIL import Image
+from torchvision.models import squeezenet1_1
+
+import frappe_compress as fc
+from frappe_compress.cli._main import main
+from tests.helpers import digits, planted, python, ranks, small_cnn
+
+MODEL = "tests.helpers:small_cnn --weights dense.pt"
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch, trained):
+    monkeypatch.chdir(tmp_path)
+    torch.save(
+        {"state_dict": {f"module.{k}": v for k, v in trained.state_dict().items()}}, "dense.pt"
+    )
+    np.savez("digits.npz", images=digits()[0][0].numpy(), labels=digits()[0][1].numpy())
+
+    def run(line, status=0):
+        assert main([*line.split(), "--json"]) == status, capsys.readouterr().err
+        out, err = capsys.readouterr()
+        return err.splitlines()[-1] if status else json.loads(out)
+
+    return run
+
+
+def test_rank_of_every_kind_of_tensor_file(cli):
+    tensor = np.round(100 * planted((16, 16, 3, 3), 5))
+    np.save("a.npy", np.asfortranarray(tensor.astype(np.int32)))
+    np.savez("a.npz", tensor=tensor, axis=np.arange(16), name="text")
+    scipy.io.savemat("a.mat", {"X": tensor, "title": "text"})
+    torch.save(torch.tensor(tensor).float(), "a.pt")
+    results = [cli(f"rank a.{suffix}") for suffix in ("npy", "npz", "mat", "pt")]
+    assert results[0]["rank"] == 5
+    assert all(result == results[0] for result in results)
+    np.save("bool.npy", tensor > 0)
+    np.save("float.npy", (tensor > 0) * 1.0)
+    assert cli("rank bool.npy") == cli("rank float.npy")
+
+    tensor[0, 0, 0, :2] = np.nan
+    np.save("holes.npy", tensor)
+    assert "2 NaN values; fill them with --fill-nan" in cli("rank holes.npy", 1)
+    assert cli("rank holes.npy --fill-nan 0 --plot why.png")["shape"] == [16, 16, 3, 3]
+
+
+def test_rank_and_inspect_of_a_checkpoint(cli, trained):
+    expected = fc.estimate_rank(trained.features[2].weight).rank
+    assert cli("rank dense.pt --layer features.2")["rank"] == expected
+    layers = {layer["name"]: layer for layer in cli("inspect dense.pt")["layers"]}
+    assert (layers["features.2"]["rank"], layers["features.2"]["params"]) == (expected, 2304)
+
+
+def test_compress_then_export_keep_the_accuracy(cli, tmp_path):
+    made = cli(
+        f"compress {MODEL} --data digits.npz --macs 1/2 --epochs 1 -o s.safetensors --report r.html"
+    )
+    assert 0.485 <= made["total"]["macs"] / made["total"]["dense_macs"] <= 0.5
+    exported = cli(
+        "export tests.helpers:small_cnn --weights s.safetensors --data digits.npz -o s.onnx"
+    )
+    assert made["accuracy"] == exported["accuracy"] == exported["onnx_accuracy"] > 90
+    assert "features.2" in (tmp_path / "r.html").read_text()
+
+
+def test_sweep(cli, tmp_path):
+    result = cli(
+        f"sweep {MODEL} --data digits.npz --layer features.5 --ranks 2,32"
+        " -o c.json --plot c.png --report r.html"
+    )
+    assert result["knee"] == fc.Curve.read("c.json").knee == 32
+    assert (tmp_path / "r.html").read_text().count("<img") == 2
+
+
+@pytest.mark.parametrize(
+    "layout", ["{label}/{index}.png", "{split}/{label}/{index}.png", "{index}.png"]
+)
+def test_image_folders(cli, tmp_path, layout):
+    for index, (image, label) in enumerate(zip(*(part[:300] for part in digits()[0]), strict=True)):
+        split = "val" if index % 3 == 0 else "train"
+        path = tmp_path / "images" / layout.format(label=int(label), index=index, split=split)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(((image[0] + 1) * 127.5).byte().numpy()).save(path)
+    (path.parent / "._sidecar.png").write_text("not an image")
+    (tmp_path / "images" / ".ipynb_checkpoints").mkdir()
+    result = cli(
+        f"compress {MODEL} --data images --shape 1,8,8 --mean .5 --std .5"
+        " --params 0.7 -o s.safetensors"
+    )
+    assert ranks(fc.load(small_cnn(), "s.safetensors"))
+    assert result["accuracy"] > 85 if "label" in layout else "accuracy" not in result
+
+
+def test_a_torchvision_name_without_data(cli):
+    torch.save(squeezenet1_1(num_classes=3).state_dict(), "net.pth")
+    cli(
+        "compress squeezenet1_1 --classes 3 --weights net.pth"
+        " --layer features.3.expand3x3 --rank 4 -o s.safetensors"
+    )
+    assert ranks(fc.load(squeezenet1_1(num_classes=3), "s.safetensors")) == {
+        "features.3.expand3x3": 4
+    }
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("rank nothing.npy", "does not exist"),
+        ("rank dense.pt", "pick one with --layer"),
+        ("rank dense.pt --layer feature.2", "nearest: module.features.2"),
+        ("compress resnet19 --weights dense.pt -o s", "not a torchvision model"),
+        ("compress tests.helpers:nope --weights dense.pt -o s", "no callable named 'nope'"),
+        ("compress models:resnet20 --weights dense.pt -o s", "another architecture"),
+        (f"compress {MODEL} -o s", "cannot run on"),
+        (f"compress {MODEL} --shape 1,8,8 --drop 1 -o s", "--drop needs --data with labels"),
+        (f"compress {MODEL} -o missing/s", "does not exist"),
+        (f"compress {MODEL} -o ./dense.pt", "would overwrite the weights"),
+        (f"compress {MODEL} -o link.pt", "would overwrite the weights"),
+        (
+            f"compress {MODEL} --data digits.npz -o s --report digits.npz",
+            "would overwrite the data",
+        ),
+    ],
+)
+def test_errors_take_one_line_and_touch_no_file(cli, tmp_path, line, message):
+    (tmp_path / "link.pt").symlink_to("dense.pt")
+    files = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    error = cli(line, 1)
+    assert error.startswith("frappe-compress: error: ")
+    assert message in error
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == files
+
+
+def test_bad_usage_exits_with_2(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["compress", "x", "--weights", "w", "-o", "s", "--macs", "half"])
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_demo(cli, tmp_path):
+    result = cli("demo")
+    assert result["accuracy"] > result["dense_accuracy"] - 2 > 90
+    assert (tmp_path / result["report"]).exists()
+
+
+def test_help_waits_for_no_torch():
+    done = python("-X", "importtime", "-m", "frappe_compress", "compress", "--help")
+    assert "examples:" in done.stdout
+    assert "torch" not in done.stderr

@@ -1,0 +1,135 @@
+import copy
+import csv
+
+import lightning.pytorch
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import (
+    EarlyStopping,
+    LambdaCallback,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+)
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.tuner import Tuner
+
+import frappe_compress as fc
+from frappe_compress.lightning import FrappeCompression
+from tests.helpers import assert_same_weights, params, ranks, small_cnn
+from tests.lightning_parts import Reloadable, classifier, loader, trainer
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*many workers", "ignore:.*LeafSpec", "ignore:Checkpoint directory"
+)
+
+
+def callback(at_epoch=1, **options):
+    return FrappeCompression("features.2", at_epoch=at_epoch, rank=4, **options)
+
+
+@pytest.mark.parametrize("package", [pl, lightning.pytorch])
+@pytest.mark.parametrize("at_epoch", [0, 1])
+def test_the_factors_are_trained_with_either_package(package, at_epoch, tmp_path):
+    module, seen = classifier(package)(), []
+    watch = package.callbacks.LambdaCallback(
+        on_train_epoch_end=lambda *_: seen.append(copy.deepcopy(module.net))
+    )
+    run = trainer(tmp_path, callback(at_epoch), watch, package=package)
+    run.fit(module, loader())
+    assert [bool(ranks(net)) for net in seen] == [at_epoch == 0, True, True]
+    assert not any(map(torch.equal, seen[1].parameters(), seen[2].parameters()))
+    optimizer = run.optimizers[0]
+    assert set(optimizer.state) == set(module.parameters())
+    assert optimizer.state[module.net.head.weight]["step"] == 9
+    assert optimizer.param_groups[0]["lr"] == pytest.approx(1e-2 * 0.7**3)
+
+
+@pytest.mark.parametrize("at_epoch", [0, 2])
+def test_a_run_resumed_on_either_side_of_the_swap_equals_the_unbroken_one(at_epoch, tmp_path):
+    unbroken, every = classifier()(), ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    trainer(tmp_path, callback(at_epoch, calibration="train"), every, max_epochs=4).fit(
+        unbroken, loader()
+    )
+    for epoch in (0, 1, 2):
+        resumed = classifier()()
+        run = trainer(tmp_path / str(epoch), callback(at_epoch, calibration="train"), max_epochs=4)
+        run.fit(resumed, loader(), ckpt_path=tmp_path / f"epoch={epoch}.ckpt")
+        assert_same_weights(resumed, unbroken)
+
+
+def test_best_is_a_compressed_model_and_loads_every_way(tmp_path):
+    best, module = ModelCheckpoint(tmp_path, "{epoch}", "score", mode="max"), classifier()()
+    stop = EarlyStopping("score", mode="max", patience=1)
+    run = trainer(tmp_path, callback(), best, stop, max_epochs=9)
+    run.fit(module, loader(), loader())
+    assert (run.current_epoch, best.best_model_path) == (3, str(tmp_path / "epoch=1.ckpt"))
+    score = run.test(dataloaders=loader(), ckpt_path="best", verbose=False)
+    fresh = classifier()()
+    assert trainer(tmp_path, callback()).test(fresh, loader(), best.best_model_path, False) == score
+    for loaded in (
+        fresh.net,
+        Reloadable.load_from_checkpoint(best.best_model_path).net,
+        fc.load(small_cnn(), best.best_model_path),
+    ):
+        assert ranks(loaded) == {"features.2": 4}
+        assert_same_weights(loaded, module.net)
+    with pytest.warns(UserWarning, match="the model is dense"):
+        run.test(module, loader(), tmp_path / "epoch=0.ckpt", verbose=False)
+    assert not ranks(module)
+
+
+@pytest.mark.parametrize("at_epoch", [0, 1])
+def test_the_learning_rate_finder(at_epoch, tmp_path):
+    module, run = (
+        classifier()(),
+        trainer(tmp_path, callback(at_epoch, calibration="train"), max_epochs=6),
+    )
+    assert Tuner(run).lr_find(module, loader(), num_training=15, max_lr=0.1).suggestion() > 0
+    assert bool(ranks(module)) == (at_epoch == 0)
+    run.fit(module, loader())
+    assert ranks(module) == {"net.features.2": 4}
+    assert set(run.optimizers[0].state) == set(module.parameters())
+
+
+@pytest.mark.parametrize("prefix", ["", "net."])
+@pytest.mark.parametrize("own_forward", [False, True])
+def test_names_and_logging(prefix, own_forward, tmp_path):
+    class Forwarding(classifier()):
+        def forward(self, images):
+            return self.net(images)
+
+    module, logger = Forwarding() if own_forward else classifier()(), CSVLogger(tmp_path)
+    compression = FrappeCompression(rank={f"{prefix}features.5": 3}, calibration="train")
+    trainer(tmp_path, compression, max_epochs=1, logger=logger, log_every_n_steps=1).fit(
+        module, loader()
+    )
+    with open(f"{logger.log_dir}/metrics.csv") as file:
+        logged = next(csv.DictReader(file))
+    assert float(logged["frappe/rank/net.features.5"]) == 3
+    assert float(logged["frappe/params"]) == params(module) < float(logged["frappe/dense_params"])
+
+
+@pytest.mark.parametrize(
+    ("callbacks", "message"),
+    [
+        (lambda: [callback(at_epoch=3)], "never reached"),
+        (lambda: [FrappeCompression("features.4", at_epoch=2)], "is a ReLU"),
+        (lambda: [callback(), StochasticWeightAveraging(0.1)], "StochasticWeightAveraging"),
+        (lambda: [callback(calibration="test")], "calibration must be"),
+    ],
+)
+def test_mistakes_are_refused_before_any_training(callbacks, message, tmp_path):
+    never = LambdaCallback(on_train_start=lambda *_: pytest.fail("training started"))
+    with pytest.raises(ValueError, match=message):
+        trainer(tmp_path, *callbacks(), never).fit(classifier()(), loader())
+
+
+def test_strategies_that_cannot_work_are_refused_at_setup(tmp_path):
+    spawning = trainer(tmp_path, strategy="ddp_spawn", devices=2)
+    with pytest.raises(ValueError, match="use strategy='ddp'"):
+        callback().setup(spawning, classifier()(), "fit")
+    sharding = trainer(tmp_path)
+    sharding._accelerator_connector.strategy = pl.strategies.FSDPStrategy()
+    with pytest.raises(ValueError, match="under FSDPStrategy"):
+        callback().setup(sharding, classifier()(), "fit")

@@ -1,0 +1,94 @@
+import ast
+import re
+
+import pytest
+import torch
+
+import frappe_compress as fc
+from recipes import lightning_loop, plain_loop
+from tests.helpers import ROOT, digits, python, small_cnn
+
+# Each may import only those before it.
+ORDER = [
+    "data",
+    "cp",
+    "rank",
+    "blocks",
+    "pipeline",
+    "storage",
+    "training",
+    "reporting",
+    "lightning",
+    "cli",
+]
+
+
+def test_imports_point_one_way():
+    checked = 0
+    for index, package in enumerate(ORDER):
+        for path in (ROOT / "frappe_compress" / package).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("frappe_compress."):
+                    assert node.module.split(".")[1] not in ORDER[index + 1 :], path
+                    checked += 1
+    assert checked > 100
+
+
+def test_heavy_libraries_load_only_when_used():
+    code = "from frappe_compress import *; import sys; print(*sys.modules)"
+    loaded = set(python("-c", code).stdout.split())
+    assert "frappe_compress.training._sweep" in loaded
+    assert not loaded & {
+        "pytorch_lightning",
+        "lightning",
+        "lightgbm",
+        "matplotlib",
+        "tensorly",
+        "sklearn",
+    }
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in fc.__all__ if f"`{name}" not in page] == []
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("recipe", [plain_loop, lightning_loop])
+def test_short_recipes(recipe, capsys):
+    assert recipe.main() > 85
+    assert re.search(r"(49|50)\.\d% of the MACs remain", capsys.readouterr().out)
+
+
+def examples(path):
+    return re.findall(r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "path",
+    [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(p)],
+    ids=lambda p: p.name,
+)
+def test_examples_in_the_docs_run(path, trained_weights, tmp_path, monkeypatch):
+    """Each example starts from a trained ``model``, and loaders ``train`` and ``validation``."""
+    monkeypatch.chdir(tmp_path)
+    train, validation = (
+        torch.utils.data.DataLoader(torch.utils.data.TensorDataset(images[:256], labels[:256]), 64)
+        for images, labels in digits()
+    )
+    for example in examples(path):
+        model = fc.load(small_cnn(), trained_weights).eval()
+        names = {"model": model, "train": train, "validation": validation, "build_model": small_cnn}
+        exec(compile(example, path.name, "exec"), {"__name__": __name__, **names})
+
+
+def test_links_in_the_docs_lead_somewhere():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "checkpoints" / "README.md"]
+    links = [
+        page.parent / link
+        for page in pages
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert len(links) > 10
+    assert [link for link in links if not link.exists()] == []

@@ -1,0 +1,60 @@
+import copy
+import hashlib
+import json
+
+import numpy as np
+import pytest
+
+import frappe_compress as fc
+from frappe_compress.cli._main import main
+from frappe_compress.data import cifar10
+from recipes.common import ALEXNET, count_macs, images, trained
+from recipes.peers import same_share_ranks, tensorly_tucker
+
+
+@pytest.fixture(scope="module")
+def cifar(real_data):
+    return cifar10(real_data)
+
+
+def test_the_committed_checkpoint_is_the_documented_one():
+    assert ALEXNET.stat().st_size < 10**7
+    assert (
+        hashlib.sha256(ALEXNET.read_bytes()).hexdigest()
+        in (ALEXNET.parent / "README.md").read_text()
+    )
+
+
+def test_alexnet_at_frappes_rank(cifar):
+    model, data = trained("alexnet"), cifar.test.head(2000)
+    dense = fc.evaluate(model, data)
+    assert dense > 80
+    assert fc.evaluate(fc.compress(model, layer="features.10"), data) > dense - 1
+
+
+def test_amino_has_rank_3_and_dorrit_raw_has_holes(real_data, capsys):
+    assert fc.estimate_rank(np.load(real_data / "tensors/amino.npz")["tensor"]).rank == 3
+    assert main(["rank", str(real_data / "tensors/dorrit_raw.npz")]) == 1
+    assert "NaN values; fill them with --fill-nan" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("name", "floor"), [("resnet20", 90), ("resnet56", 92)])
+def test_the_published_checkpoints_load(real_data, cifar, name, floor):
+    assert fc.evaluate(trained(name, real_data / "resnet"), cifar.test.head(1000)) > floor
+
+
+def test_resnet20_at_a_third_of_the_macs_beats_its_peers(real_data, cifar):
+    dense, data = trained("resnet20", real_data / "resnet"), cifar.test.head(1000)
+    ours = fc.compress(
+        copy.deepcopy(dense), rank=fc.Budget(macs=1 / 3), calibration=images(cifar.train, 128)
+    )
+    plain = fc.compress(copy.deepcopy(dense), rank=same_share_ranks(dense, 1 / 3))
+    assert 0.97 <= 3 * count_macs(ours) / count_macs(dense) <= 1
+    peers = [fc.evaluate(peer, data) for peer in (plain, tensorly_tucker(dense, 1 / 3))]
+    assert fc.evaluate(ours, data) > max(87, *peers)
+
+
+def test_inspect_a_published_checkpoint(real_data, capsys):
+    assert main(["inspect", str(next(real_data.glob("resnet/resnet20*"))), "--json"]) == 0
+    layers = json.loads(capsys.readouterr().out)["layers"]
+    assert (len(layers), layers[1]["name"]) == (20, "layer1.0.conv1")

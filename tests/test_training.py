@@ -1,0 +1,142 @@
+import copy
+import json
+import signal
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import frappe_compress as fc
+from frappe_compress.training import _sweep
+from frappe_compress.training._curve import Point
+from tests.helpers import assert_same_weights, digits, macs, params, unchanged
+
+
+def test_evaluate_equals_a_direct_count(trained):
+    images, labels = digits()[1]
+    expected = 100 * float((trained(images).argmax(1) == labels).double().mean())
+    dataset = TensorDataset(images, labels)
+    with unchanged(trained.train()):
+        for data in (
+            (images, labels),
+            dataset,
+            DataLoader(dataset, 50),
+            [{"x": images, "y": labels[:, None]}],
+        ):
+            assert fc.evaluate(trained, data) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="data is empty"):
+        fc.evaluate(trained, [])
+
+
+@pytest.mark.parametrize("kind", ["labels", "teacher", "both"])
+def test_finetuning_recovers_accuracy(trained, kind):
+    train, held_out = digits()
+    model = fc.compress(copy.deepcopy(trained), "features.[25]", rank=3)
+    before = fc.evaluate(model, held_out)
+    data = {
+        "labels": DataLoader(TensorDataset(*train), 32),
+        "teacher": iter(train[0].split(32)),
+        "both": train,
+    }[kind]
+    with unchanged(trained):
+        fc.finetune(model, data, epochs=3, teacher=None if kind == "labels" else trained)
+    assert fc.evaluate(model, held_out) > before + 10
+    assert not any(module.training for module in model.modules())
+
+
+def test_only_blocks_leaves_the_rest(trained):
+    fc.compress(trained, "features.2", rank=3)
+    before = copy.deepcopy(trained.state_dict())
+    fc.finetune(trained, digits()[0], only_blocks=True)
+    changed = {n for n, value in trained.state_dict().items() if not torch.equal(value, before[n])}
+    assert changed == {f"features.2.{stage}.weight" for stage in range(3)}
+    assert all(p.requires_grad for p in trained.parameters())
+
+
+@pytest.mark.parametrize("validated", [False, True])
+def test_training_that_does_harm_is_undone(trained, validated):
+    train, held_out = digits()
+    with unchanged(trained):
+        fc.finetune(trained, train, lr=3.0, validation=held_out if validated else None)
+
+
+def test_errors_and_interruptions_lose_nothing(trained):
+    images, labels = digits()[0]
+    with unchanged(trained):
+        for options, message in (
+            ({"data": images}, "no labels"),
+            ({"data": []}, "data is empty"),
+            ({"teacher": trained}, "deepcopy"),
+            ({"only_blocks": True}, "has no block"),
+            ({"epochs": 0}, "epochs"),
+        ):
+            with pytest.raises(ValueError, match=message):
+                fc.finetune(trained, **{"data": (images, labels), **options})
+
+    steps, handler = iter(range(3)), signal.getsignal(signal.SIGINT)
+
+    def interrupt(module, args):
+        if module.training and next(steps, None) is None:
+            raise KeyboardInterrupt
+
+    trained.register_forward_pre_hook(interrupt)
+    with unchanged(trained), pytest.raises(KeyboardInterrupt):
+        fc.finetune(trained, (images, labels))
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_a_sweep_equals_compressing_by_hand_and_leaves_the_model(trained, tmp_path, capsys):
+    train, held_out = digits()
+    with unchanged(trained):
+        curve = fc.sweep(
+            trained, "features.5", [24, 2], held_out, train=train, output=tmp_path / "c.json"
+        )
+    assert "2/2" in capsys.readouterr().err
+    low, model = curve.points[0], fc.compress(copy.deepcopy(trained), "features.5", rank=2)
+    assert (low.before, low.params) == (fc.evaluate(model, held_out), params(model))
+    assert low.macs == macs(model, held_out[0][:1])
+    assert low.after > low.before
+    assert fc.Curve.read(tmp_path / "c.json") == curve
+    assert json.loads(curve.to_json())["knee"] == curve.knee == 24
+
+
+def test_the_knee_does_not_slide_with_the_largest_rank():
+    points = [Point(rank, 0, 0, 90 - 20 / rank) for rank in range(1, 400)]
+    knees = [fc.Curve([], 90.0, 0, 0, 1.0, points[:last]).knee for last in (10, 25, 100, 400)]
+    assert knees == [None, 20, 20, 20]
+
+
+def test_an_interrupted_sweep_resumes(trained, tmp_path, monkeypatch):
+    train, held_out = digits()
+    path, seen = tmp_path / "curve.json", []
+
+    def run(**options):
+        return fc.sweep(trained, "features.5", [2, 4, 8], held_out, train=train, **options)
+
+    def counting(model, layer, rank, **options):
+        seen.append(rank)
+        if seen == [2, 4]:
+            raise KeyboardInterrupt
+        return fc.compress(model, layer, rank=rank, **options)
+
+    expected = run()
+    monkeypatch.setattr(_sweep, "compress", counting)
+    with unchanged(trained), pytest.raises(KeyboardInterrupt):
+        run(output=path)
+    assert run(output=path) == expected
+    assert seen == [2, 4, 4, 8]
+
+    finished = path.read_bytes()
+    with pytest.raises(ValueError, match="another model, data or settings"):
+        run(output=path, form="cp4")
+    assert path.read_bytes() == finished
+    path.write_text("my notes")
+    with pytest.raises(ValueError, match="not a sweep's file"):
+        run(output=path)
+    assert path.read_text() == "my notes"
+
+
+def test_a_dropout_model_finetunes_the_same_for_one_seed(trained):
+    trained.features.append(torch.nn.Dropout())
+    fc.compress(trained, rank=3)
+    assert_same_weights(*(fc.finetune(copy.deepcopy(trained), digits()[0]) for _ in range(2)))
