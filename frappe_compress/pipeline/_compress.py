@@ -51,7 +51,7 @@ def compress(
         A name, a glob, or a list of them. None means every convolution worth replacing, or the
         keys of ``rank`` if that is a dict. Linear layers are replaced only when selected.
     rank
-        An int, a dict by name or glob, or a rule: ``Frappe``, ``Budget``, ``Tolerance`` or your own.
+        An int, a dict by name or glob, or a rule such as ``Frappe``, ``Budget`` or ``Tolerance``.
     calibration
         A tensor of inputs, or an iterable of batches; labels are not needed. Blocks are then
         fitted to the layers' outputs and not their weights. At most 2,048 samples are read.
