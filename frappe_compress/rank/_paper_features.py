@@ -27,8 +27,8 @@ def feature_names(order: int) -> list[str]:
 
 def features(tensor: np.ndarray) -> np.ndarray:
     """The feature vector of a float32 tensor. It is fastest when the sides are in rising order."""
-    low, span = tensor.min(), np.ptp(tensor)
-    scaled = (tensor - low) / (span or 1)
+    scaled = tensor - tensor.min()
+    scaled /= scaled.max() or 1
     counts = [_slice_counts(tensor != 0)]
     counts += [_slice_counts(scaled <= np.float32(threshold)) for threshold in THRESHOLDS]
     # (masks, modes, 3)
@@ -70,12 +70,21 @@ def _slice_correlations(tensor: np.ndarray, mode: int) -> np.ndarray:
         rows = tensor.reshape(-1, side).T
     else:
         rows = np.moveaxis(tensor, mode, 0).reshape(side, -1)
-    rows = rows - rows[:, :1]  # exact for a constant slice, where subtracting the mean is not
-    sums = rows @ np.ones(rows.shape[1], rows.dtype)
-    gram = rows @ rows.T - np.outer(sums, sums / rows.shape[1])
+    gram, precise = _covariances(rows)
+    if not precise:  # shifting by an entry is exact for a constant slice, unlike the mean
+        gram, _ = _covariances(rows - rows[:, :1])
     scale = np.sqrt(gram.diagonal().clip(0))
     scale = np.where(scale > 0, scale, np.inf)
     return np.asarray((gram / scale / scale[:, None])[~np.tri(side, dtype=bool)])
+
+
+def _covariances(rows: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Centred products of the rows, and whether every row varies enough for float32 to tell."""
+    # BLAS is slow at a matrix product with only a few rows.
+    raw = rows @ rows.T if len(rows) > 8 else np.stack([rows @ row for row in rows])
+    sums = rows @ np.ones(rows.shape[1], rows.dtype)
+    centred = raw - np.outer(sums, sums / rows.shape[1])
+    return centred, bool(np.all(centred.diagonal() > 0.05 * raw.diagonal()))
 
 
 def _slice_ranks(tensor: np.ndarray, mode: int) -> np.ndarray:
