@@ -51,7 +51,7 @@ def main() -> None:
     print("Picks:", picks, flush=True)
 
     stem = args.output / ("alexnet_short" if args.short else "alexnet")
-    tuning = data.train.head(2560 if args.short else 10240)
+    tuning = data.train.head(2560 if args.short else 10240)  # enough to trace the curve
     curve = fc.sweep(
         dense,
         LAYER,
@@ -67,17 +67,16 @@ def main() -> None:
     header("On the test images", "Rank", "Parameters", "MACs", "Accuracy", "Fine-tuned")
     row("dense", "", f"{curve.params:,}", f"{curve.macs:,}", accuracy, "")
     chosen = {"FRAPPE": estimate.rank, "knee": curve.knee}
-    for name, rank in (
-        chosen if args.short else {**chosen, "the paper's pick": PAPERS_PICK}
-    ).items():
-        if rank is None:
-            continue
+    if not args.short:
+        chosen["the paper's pick"] = PAPERS_PICK
+    for rank in dict.fromkeys(rank for rank in chosen.values() if rank is not None):
+        name = " and ".join(label for label in chosen if chosen[label] == rank)
         model = fc.compress(copy.deepcopy(dense), LAYER, rank=rank)
         before = fc.evaluate(model, data.test)
-        fc.finetune(model, tuning, teacher=dense, only_blocks=True)
+        fc.finetune(model, tuning if args.short else data.train, teacher=dense, only_blocks=True)
         table, after = fc.summary(model, example), fc.evaluate(model, data.test)
         row(name, rank, f"{table.total.params:,}", f"{table.total.macs:,}", before, after)
-        if name == "FRAPPE":
+        if rank == estimate.rank:
             fc.report(
                 table,
                 stem.with_suffix(".html"),

@@ -57,7 +57,10 @@ def report(
     sections = {"Before and after": _overview(summary, accuracy), "Layers": summary.to_html()}
     if curve is not None:
         picks = {} if estimate is None else {"FRAPPE": estimate.rank}
-        text = f"The knee is the smallest rank that loses at most {curve.drop:g} accuracy point(s)."
+        text = (
+            "Measured on the sweep's own data. The knee is the smallest rank that reaches "
+            f"{curve.dense - curve.drop:.2f}% without fine-tuning."
+        )
         sections["Accuracy by rank"] = _image(plot_sweep(curve, picks=picks), text)
     if estimate is not None and estimate.importances:
         low, high = estimate.interval
