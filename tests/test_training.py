@@ -130,6 +130,9 @@ def test_an_interrupted_sweep_resumes(trained, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="another model, data or settings"):
         run(output=path, form="cp4")
     assert path.read_bytes() == finished
+    path.write_bytes(finished.replace(b'"drop": 1.0', b'"drop": NaN'))
+    with pytest.raises(ValueError, match="it holds NaN"):
+        run(output=path)
     path.write_text("my notes")
     with pytest.raises(ValueError, match="not a sweep's file"):
         run(output=path)

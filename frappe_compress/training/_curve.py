@@ -11,6 +11,10 @@ from frappe_compress._files import PathLike
 _VERSION = 1
 
 
+def _refuse(constant: str) -> None:
+    raise ValueError(f"it holds {constant}")
+
+
 @dataclass(frozen=True)
 class Point:
     """The whole model at one rank. Accuracies are in percent, and MACs are for one sample."""
@@ -73,8 +77,8 @@ class Curve:
         """Read the JSON file of a sweep, finished or not."""
         raw = Path(path).read_bytes()
         try:
-            data = json.loads(raw)
-            if data["version"] != _VERSION:
+            data = json.loads(raw, parse_constant=_refuse)
+            if int(data["version"]) != _VERSION:
                 raise ValueError(
                     f"it has format version {data['version']}; upgrade frappe-compress"
                 )
