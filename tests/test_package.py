@@ -57,7 +57,8 @@ def test_every_public_name_is_in_the_api_page():
 @pytest.mark.parametrize("recipe", [plain_loop, lightning_loop])
 def test_short_recipes(recipe, capsys):
     assert recipe.main() > 85
-    assert re.search(r"(49|50)\.\d% of the MACs remain", capsys.readouterr().out)
+    remaining = re.search(r"([\d.]+)% of the MACs remain", capsys.readouterr().out)
+    assert 48.5 <= float(remaining[1]) <= 50
 
 
 def examples(path):

@@ -111,6 +111,8 @@ def _top_up(
 
 def _use_up(menus: Sequence[Menu], plan: Plan, budget: int, enough: int) -> Plan:
     """Reach ``enough`` with unaligned ranks, and failing that by trading ranks between layers."""
+    if spent(menus, plan) > budget:  # even the cheapest plan is too dear
+        return plan
     every = [np.arange(len(menu.costs)) for menu in menus]
     best = plan = _top_up(menus, plan, every, budget, enough)
     for shift, (index, other) in itertools.product(

@@ -59,8 +59,10 @@ class Planner:
             for name, menu in zip(self._costs, self._menus, strict=True)
         ]
         budget, enough = self._limits(share)
-        menus = spared if spent(spared, [0] * len(spared)) <= budget else self._menus
-        return self._ranks(menus, same_share(menus, budget, enough))
+        plan = same_share(spared, budget, enough)
+        if enough <= spent(spared, plan) <= budget:
+            return self._ranks(spared, plan)
+        return self._ranks(self._menus, same_share(self._menus, budget, enough))
 
     def _limits(self, share: float) -> tuple[int, int]:
         budget = share * self.total
