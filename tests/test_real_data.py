@@ -54,7 +54,8 @@ def test_resnet20_at_a_third_of_the_macs_beats_its_peers(real_data, cifar):
     assert fc.evaluate(ours, data) > max(87, *peers)
 
 
-def test_inspect_a_published_checkpoint(real_data, capsys):
-    assert main(["inspect", str(next(real_data.glob("resnet/resnet20*"))), "--json"]) == 0
-    layers = json.loads(capsys.readouterr().out)["layers"]
-    assert (len(layers), layers[1]["name"]) == (20, "layer1.0.conv1")
+def test_the_rank_of_a_layer_of_a_published_checkpoint(real_data, capsys):
+    path = next(real_data.glob("resnet/resnet20*"))
+    assert main(["rank", str(path), "--layer", "layer1.1.conv1", "--json"]) == 0
+    weight = trained("resnet20", path.parent).layer1[1].conv1.weight
+    assert json.loads(capsys.readouterr().out)["rank"] == fc.estimate_rank(weight).rank

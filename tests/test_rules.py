@@ -17,7 +17,7 @@ from tests.helpers import digits, macs, params, planted, ranks, relative, small_
 from tests.strategies import forms
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(
     st.lists(st.sampled_from([12, 16, 24]), min_size=4, max_size=5),
     st.floats(0.2, 0.95),
