@@ -27,8 +27,7 @@ def test_one_call_finds_a_planted_rank():
     model.features[2].weight.data = weight
     assert fc.compress(model, layer="features.2") is model
     assert ranks(model) == {"features.2": 5}
-    # From this start ALS ends in a local minimum, at 0.08 where 0.02 is possible.
-    assert relative(model.features[2].to_dense().weight, weight) < 0.1
+    assert relative(model.features[2].to_dense().weight, weight) < 0.021
 
 
 @pytest.mark.parametrize(

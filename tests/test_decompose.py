@@ -20,6 +20,14 @@ def test_recovers_a_planted_tensor(solver, form, sides):
     assert relative(tl.cp_to_tensor(cp), weight) < 1e-3
 
 
+@pytest.mark.parametrize("form", ["cp3", "cp4"])
+@pytest.mark.parametrize(("shape", "rank"), [((20, 12, 3, 3), 8), ((32, 32, 3, 3), 16)])
+def test_an_exact_rank_within_the_channels_is_always_recovered(shape, rank, form):
+    for seed in range(3):
+        weight = planted(shape, rank, seed=seed).astype(np.float32)
+        assert relative(tl.cp_to_tensor(decompose(weight, rank, form=form)), weight) < 1e-3
+
+
 @pytest.mark.parametrize("rank", [4, 24, 48])
 def test_error_is_no_worse_than_tensorlys_and_components_do_not_cancel(rank):
     weight = planted((24, 24, 3, 3), 80, noise=0.5).astype(np.float32) * 1e-3

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,17 +19,19 @@ from frappe_compress.cp._algebra import (
     solve,
     truncated_svd,
 )
+from frappe_compress.cp._pencil import pencil_factors
 
 # The penalty on the components' squared norms, as a share of the squared error. It vanishes with
 # the error, and unlike a ridge on each factor it shrinks a component but never removes one.
 PENALTY = 0.01
 _WINDOW = 10  # sweeps over which progress is judged
+_NEAR_EXACT = 0.25  # squared error below which a tensor may truly have the rank asked for
 
 Update = Callable[[int, Tensor, Tensor], Tensor]
 
 
 def random_factors(tensor: Tensor, rank: int, seed: int) -> Factors:
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(seed % 2**64)
     return [
         torch.randn(side, rank, generator=generator, dtype=torch.float64).to(tensor.device)
         / side**0.5
@@ -49,12 +52,12 @@ def sweep_modes(tensor: Tensor, factors: Factors, grams: list[Tensor], update: U
         grams[mode] = factors[mode].T @ factors[mode]
 
     replace(0, flat @ khatri_rao([factor.to(tensor.dtype) for factor in factors[1:]]))
-    partial = (flat.T @ factors[0].to(tensor.dtype)).view(*tensor.shape[1:], -1)
+    rest = (flat.T @ factors[0].to(tensor.dtype)).view(*tensor.shape[1:], -1)
     for mode in range(1, tensor.ndim - 1):
-        replace(mode, contract(partial, factors[mode:], 0))
-        shape = (len(factors[mode]), *(1,) * (partial.ndim - 2), -1)
-        partial = (partial * factors[mode].to(tensor.dtype).reshape(shape)).sum(0)
-    replace(tensor.ndim - 1, partial)
+        replace(mode, contract(rest, factors[mode:], 0))
+        shape = (len(factors[mode]), *(1,) * (rest.ndim - 2), -1)
+        rest = (rest * factors[mode].to(tensor.dtype).reshape(shape)).sum(0)
+    replace(tensor.ndim - 1, rest)
 
 
 def als(
@@ -65,10 +68,12 @@ def als(
     sweeps: int = 100,
     tolerance: float = 1e-4,
     penalty: float = PENALTY,
+    thorough: bool = False,
 ) -> Factors:
     """Fit float64 CP factors to a float32 or float64 tensor from a random start.
 
     It stops early once ten sweeps lower the squared error by less than the share ``tolerance``.
+    With ``thorough``, a close fit is checked against a second run from closed-form factors.
     """
     sides = [mode for mode in range(tensor.ndim) if tensor.shape[mode] > 1]
     sides.sort(key=lambda mode: -tensor.shape[mode])
@@ -85,7 +90,15 @@ def als(
     if core.ndim == 2:
         fitted = truncated_svd(core, rank)
     else:
-        fitted = _Run(core, rank, seed, penalty).run(sweeps, tolerance)
+        run = partial(_Run, core, seed, penalty)
+        fitted, error = run(random_factors(core, rank, seed)).fit(sweeps, tolerance)
+        hopeful = thorough and 1 < rank <= core.shape[1] and error < _NEAR_EXACT
+        if hopeful and (start := pencil_factors(core, rank)):
+            # A short run first: on most weights this start is no good.
+            start, early = run(start, 0.0).fit(_WINDOW, tolerance)
+            if early < error:
+                other, last = run(start, early).fit(sweeps, tolerance)
+                fitted = other if last < early else start
     for mode, factor in zip(order_kept, fitted, strict=True):
         factors[mode] = factor * (largest * norm) ** (1 / len(fitted))
     return factors
@@ -94,14 +107,16 @@ def als(
 class _Run:
     """ALS on a tensor of norm 1, with extrapolation and restarts (Ang, Cohen and Gillis, 2020)."""
 
-    def __init__(self, tensor: Tensor, rank: int, seed: int, penalty: float) -> None:
+    def __init__(
+        self, tensor: Tensor, seed: int, penalty: float, start: Factors, error: float = 1.0
+    ) -> None:
         self.tensor, self.seed, self.penalty = tensor, seed, penalty
-        self.solved = random_factors(tensor, rank, seed)
+        self.solved = list(start)
         # With less ridge, rounding in the large products would be amplified without bound.
         self.floor = 50 * torch.finfo(tensor.dtype).eps
         self.momentum = 0.0
         self.ridge = 0.0
-        self.error = 1.0  # squared
+        self.error = error  # squared
         self.energy = 0.0  # of the components, taken one by one
 
     def update(self, mode: int, gram: Tensor, right: Tensor) -> Tensor:
@@ -112,7 +127,8 @@ class _Run:
             self.error = abs(1 - float((factor * right).sum()) - self.ridge * self.energy)
         return torch.lerp(previous, factor, 1 + self.momentum)
 
-    def run(self, sweeps: int, tolerance: float) -> Factors:
+    def fit(self, sweeps: int, tolerance: float) -> tuple[Factors, float]:
+        """Return the best factors, and their squared error."""
         errors: list[float] = []
         best, least = list(self.solved), math.inf
         momentum, ceiling, restart = 0.5, 1.0, True
@@ -138,7 +154,7 @@ class _Run:
                     errors, momentum, ceiling, restart = [], 0.5, 1.0, True
                 elif progress <= tolerance or errors[-_WINDOW] < self.floor:
                     break
-        return best
+        return best, least
 
     def revive(self) -> bool:
         """Move components that the others make redundant to what is still unexplained."""

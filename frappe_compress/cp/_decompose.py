@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -59,5 +60,6 @@ def form_shape(shape: Sequence[int], form: str) -> tuple[int, ...]:
 
 
 def fit(tensor: Tensor, rank: int, solver: str, seed: int) -> Factors:
-    factors = (als if solver == "als" else parafac)(tensor, rank, seed)
+    solve = partial(als, thorough=True) if solver == "als" else parafac
+    factors = solve(tensor, rank, seed)
     return [factor.to(tensor.dtype) for factor in balance(factors)]
