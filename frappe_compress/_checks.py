@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import torch
@@ -27,6 +27,19 @@ def check_rank(value: Any, name: str = "rank") -> int:
     if rank > MAX_RANK:
         raise ValueError(f"{name} is {rank}, above the limit of {MAX_RANK}; choose a lower one")
     return rank
+
+
+def check_seed(value: Any) -> int:
+    if (seed := check_count(value, "seed", 0)) >= 2**64:
+        raise ValueError(f"seed must be below 2**64, got {seed}")
+    return seed
+
+
+def check_drop(value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, SupportsFloat):
+        raise TypeError(f"drop must be a number of accuracy points, got {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"drop must be finite and not negative, got {value}")
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
 
 import torch
 from torch import nn
@@ -35,8 +36,28 @@ def in_mode(model: nn.Module, training: bool) -> Iterator[None]:
 
 
 @contextmanager
+def _full_precision() -> Iterator[None]:
+    """Undo ``set_float32_matmul_precision``, under which float32 products may be bfloat16."""
+    backends: list[Any] = [torch.backends.mkldnn.matmul, torch.backends.cuda.matmul]  # type: ignore[attr-defined]
+    before = [backend.fp32_precision for backend in backends]
+    if set(before) <= {"none", "ieee"}:
+        yield
+        return
+    level = "highest"
+    with suppress(RuntimeError):  # it was set for one backend, and then has no overall level
+        level = torch.get_float32_matmul_precision()
+    try:
+        torch.set_float32_matmul_precision("highest")
+        yield
+    finally:
+        torch.set_float32_matmul_precision(level)
+        for backend, precision in zip(backends, before, strict=True):
+            backend.fp32_precision = precision
+
+
+@contextmanager
 def plain_tensors() -> Iterator[None]:
-    """Compute eagerly, without autograd, and without the caller's inference mode or autocast."""
+    """Compute eagerly, without autograd, and without the caller's inference mode or precision."""
     compiling = "torch._dynamo" in sys.modules  # it is slow to import, and else nothing is compiled
     with (
         torch.compiler.set_stance("force_eager") if compiling else nullcontext(),
@@ -44,6 +65,7 @@ def plain_tensors() -> Iterator[None]:
         torch.no_grad(),
         torch.autocast("cpu", enabled=False),
         torch.autocast("cuda", enabled=False),
+        _full_precision(),
     ):
         yield
 

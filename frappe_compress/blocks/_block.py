@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 B = TypeVar("B", bound="CPBlock")
 _CONVS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
-_OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
+OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
 
 
 class CPBlock(nn.Sequential):
@@ -170,11 +170,11 @@ class CPConv(CPBlock):
     _replaces = Conv
 
     def _build(self, layer: Conv, bias: bool) -> list[nn.Module]:
-        for name in ("in_channels", "out_channels", *_OPTIONS):
+        for name in ("in_channels", "out_channels", *OPTIONS):
             setattr(self, name, getattr(layer, name))
         conv, groups = _CONVS[len(layer.kernel_size)], layer.groups
         width = self.rank * groups
-        options = {name: getattr(layer, name) for name in _OPTIONS}
+        options = {name: getattr(layer, name) for name in OPTIONS}
 
         def stage(inputs: int, outputs: int, bias: bool = False, **given: Any) -> nn.Module:
             settings = {"kernel_size": 1, "groups": groups, **given}
@@ -190,7 +190,7 @@ class CPConv(CPBlock):
         return [stage(layer.in_channels, width), *(stage(width, width, **o) for o in spatial), last]
 
     def _empty_dense(self) -> Dense:
-        options = {name: getattr(self, name) for name in ("in_channels", "out_channels", *_OPTIONS)}
+        options = {name: getattr(self, name) for name in ("in_channels", "out_channels", *OPTIONS)}
         conv = _CONVS[len(self._shape) - 2]
         return cast(Conv, conv(**options, bias=self.bias is not None, device="meta"))
 

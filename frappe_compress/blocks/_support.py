@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+import torch
 from torch import nn
 from torch.nn.modules.conv import _ConvNd
 from torch.nn.parameter import UninitializedParameter
@@ -21,8 +22,16 @@ def unwrap(model: nn.Module) -> nn.Module:
     """The model inside ``DataParallel``, DDP or ``torch.compile``."""
     if isinstance(model, _WRAPPERS):
         return unwrap(model.module)
-    inner = model._modules.get("_orig_mod")
-    return model if inner is None else unwrap(inner)
+    return unwrap(model.get_submodule("_orig_mod")) if "_orig_mod" in model._modules else model
+
+
+def check_editable(model: nn.Module) -> None:
+    """Refuse a model whose layers have been compiled into a graph."""
+    if isinstance(model, torch.jit.ScriptModule) or "range_constraints" in vars(model):
+        raise TypeError(
+            "model comes from TorchScript or torch.export, so its layers cannot be replaced; "
+            "use the nn.Module that it was made from, and convert afterwards"
+        )
 
 
 def plain_name(name: str) -> str:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 # A block takes over these very dictionaries, so hooks keep firing and their handles keep working.
 _HOOKS = (
@@ -59,9 +59,14 @@ def update_optimizer(
             ]
         undo.callback(parameters.__setitem__, slice(None), list(parameters))
         parameters[:] = [new for old_one in parameters for new in heirs.get(old_one, [old_one])]
-    for parameter in heirs.keys() & optimizer.state.keys():
-        undo.callback(optimizer.state.__setitem__, parameter, optimizer.state[parameter])
-        del optimizer.state[parameter]
+    stale: Iterable[Any] = heirs
+    if isinstance(optimizer, torch.optim.LBFGS):  # it keeps all parameters in one flat vector
+        stale = optimizer.state
+        undo.callback(setattr, optimizer, "_numel_cache", None)
+        optimizer._numel_cache = None
+    for key in optimizer.state.keys() & stale:
+        undo.callback(optimizer.state.__setitem__, key, optimizer.state[key])
+        del optimizer.state[key]
 
 
 @contextmanager
@@ -70,6 +75,11 @@ def swapped(model: nn.Module, blocks: Mapping[Any, nn.Module]) -> Iterator[None]
     with ExitStack() as undo:
         swap(model, blocks, undo)
         yield
+
+
+def call_dense(layer: nn.Module, input: Tensor) -> Tensor:
+    """The layer's own ``forward``, even while it is rerouted."""
+    return cast(Tensor, type(layer).forward(layer, input))
 
 
 @contextmanager

@@ -23,6 +23,7 @@ _HOMES = {"rank": "_ranks", "inspect": "_ranks", "demo": "_demo"}
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 on an error and 130 on Ctrl-C. Bad usage exits with 2."""
     args = parser().parse_args(argv)
+    args.leader = os.environ.get("RANK", "0") == "0"  # under torchrun, one process reports
     try:
         _check_outputs(args)
         with _messages(), redirect_stdout(sys.stderr):
@@ -37,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         expected = isinstance(error, ValueError | TypeError | OSError | ImportError)
         _say(f"error: {error}" if expected else f"error: {type(error).__name__}: {error}")
         return 1
-    if os.environ.get("RANK", "0") == "0":  # under torchrun, one process speaks
+    if args.leader:
         print(json.dumps(result, indent=1) if args.json else text)
     return 0
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import json
 import logging
-import os
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
@@ -17,9 +16,10 @@ import frappe_compress as fc
 from frappe_compress._files import replacing
 from frappe_compress._state import seeded
 from frappe_compress.blocks._block import CPBlock
+from frappe_compress.blocks._cost import profile
 from frappe_compress.blocks._support import named_layers
 from frappe_compress.cli._sources import Data, open_data, open_model
-from frappe_compress.data._inputs import output_tensors, read_batches
+from frappe_compress.data._inputs import output_tensors, read_batches, read_example
 from frappe_compress.pipeline._compress import RankSpec
 from frappe_compress.storage._export import OnnxModel
 
@@ -35,9 +35,10 @@ def _first(model: nn.Module, batches: Any, count: int) -> Iterator[Tensor]:
 
 def _example(model: nn.Module, data: Data | None, args: Namespace) -> Tensor:
     with seeded(0):
-        if data is None:
-            return torch.randn(2, *args.shape)
-        return next(_first(model, data.calibration, 16))
+        batch = next(_first(model, data.calibration, 16)) if data else torch.randn(2, *args.shape)
+    # A wrong shape should fail before the work.
+    profile(model, read_example(model, batch), "--data" if data else "--shape's input")
+    return batch
 
 
 def _require(data: Data | None, option: str, labels: bool) -> Data:
@@ -57,7 +58,6 @@ def _rule(args: Namespace, data: Data | None, example: Tensor) -> RankSpec:
 def run_compress(args: Namespace) -> tuple[str, Any]:
     model, data = open_model(args), open_data(args)
     example = _example(model, data, args)
-    fc.summary(model, example)  # a wrong --shape should fail before the work
     if args.epochs:
         _require(data, "--epochs", False)
     dense = copy.deepcopy(model)
@@ -119,9 +119,9 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
     )
     estimate = _only_estimate(model, curve.layers, args)
     picks = {} if estimate is None else {"FRAPPE": estimate.rank}
-    if args.plot and os.environ.get("RANK", "0") == "0":
+    if args.plot and args.leader:
         fc.plot_sweep(curve, args.plot, picks=picks)
-    if args.report and os.environ.get("RANK", "0") == "0":
+    if args.report and args.leader:
         point = next(p for p in curve.points if p.rank == (curve.knee or curve.points[-1].rank))
         table = fc.summary(
             fc.compress(model, curve.layers, rank=point.rank, **options),
@@ -137,7 +137,6 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
 def run_export(args: Namespace) -> tuple[str, Any]:
     model, data = open_model(args), open_data(args)
     example = _example(model, data, args)
-    fc.summary(model, example)  # a wrong --shape should fail before the work
     _log.info("exporting")
     with replacing(args.output) as scratch, torch.no_grad():
         fc.export_onnx(model, example, scratch)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from frappe_compress._checks import check_choice, check_count, check_rank, check_tensor
+from frappe_compress._checks import check_choice, check_rank, check_seed, check_tensor
 from frappe_compress._state import plain_tensors
 from frappe_compress.cp._algebra import Factors, balance
 from frappe_compress.cp._als import als
@@ -46,7 +46,7 @@ def decompose(
     """
     check_choice(form, "form", FORMS)
     check_choice(solver, "solver", SOLVERS)
-    rank, seed = check_rank(rank), check_count(seed, "seed", 0)
+    rank, seed = check_rank(rank), check_seed(seed)
     with plain_tensors():
         tensor = check_tensor(weight, "weight", 2)
         return to_tensorly(fit(tensor.reshape(form_shape(tensor.shape, form)), rank, solver, seed))

@@ -35,4 +35,4 @@ def pencil_factors(tensor: Tensor, rank: int) -> Factors | None:
 def _basis(matrix: Tensor, count: int) -> Tensor:
     """The leading left singular vectors."""
     vectors = truncated_svd(matrix, count)[0]
-    return vectors / vectors.norm(dim=0).clamp_min(1e-300)
+    return torch.nn.functional.normalize(vectors, dim=0, eps=1e-300)

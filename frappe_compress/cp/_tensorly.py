@@ -20,11 +20,15 @@ if TYPE_CHECKING:
 def _numpy_backend() -> Iterator[None]:
     import tensorly
 
-    if tensorly.get_backend() == "numpy":
+    if (active := tensorly.get_backend()) == "numpy":
         yield
         return
-    with tensorly.backend_context("numpy", local_threadsafe=True):
+    # Not backend_context: on leaving, it makes this thread's backend that of every thread.
+    tensorly.set_backend("numpy", local_threadsafe=True)
+    try:
         yield
+    finally:
+        tensorly.set_backend(active, local_threadsafe=True)
 
 
 def parafac(tensor: Tensor, rank: int, seed: int) -> Factors:
@@ -34,7 +38,7 @@ def parafac(tensor: Tensor, rank: int, seed: int) -> Factors:
     scale = float(tensor.abs().max())
     if scale == 0:
         return [tensor.new_zeros(side, rank) for side in tensor.shape]
-    array = (tensor / scale).cpu().numpy()
+    array, seed = (tensor / scale).cpu().numpy(), seed % 2**32  # the most that tensorly takes
     with _numpy_backend():
         for dtype, ridge in ((array.dtype, 0.0), (np.float64, 1e-6)):
             try:
@@ -66,6 +70,7 @@ def from_tensorly(cp: Any) -> Factors:
     try:
         weights, arrays = cp
         factors = [_as_double(array) for array in arrays]
+        factors = [f[:, None] if f.ndim == 1 else f for f in factors]  # tensorly's rank 1
         scale = 1.0 if weights is None else _as_double(weights)
         if not factors or any(f.ndim != 2 or f.shape[1] != factors[0].shape[1] for f in factors):
             raise ValueError("its factors are not matrices of one width")
@@ -75,6 +80,7 @@ def from_tensorly(cp: Any) -> Factors:
 
 
 def _as_double(array: Any) -> Tensor:
-    if isinstance(array, Tensor):
-        return array.detach().double()
-    return torch.from_numpy(np.array(array, np.float64))
+    tensor = array.detach() if isinstance(array, Tensor) else torch.from_numpy(np.array(array))
+    if tensor.is_complex():
+        raise TypeError("its values are complex")
+    return tensor.double()

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from frappe_compress._checks import check_choice, check_count, check_model, check_rank
+from frappe_compress._checks import check_choice, check_model, check_rank, check_seed
 from frappe_compress._state import in_mode, plain_tensors, seeded
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._support import named_layers, set_note, unwrap
+from frappe_compress.blocks._support import check_editable, named_layers, set_note, unwrap
 from frappe_compress.blocks._swap import swap, update_optimizer
 from frappe_compress.cp._decompose import FORMS, SOLVERS
 from frappe_compress.pipeline._job import Job, RankRule
@@ -71,9 +71,10 @@ def compress(
             "DistributedDataParallel would not synchronise the new parameters; "
             "compress model.module, then wrap it again"
         )
-    inner = unwrap(model)
+    inner, seed = unwrap(model), int(seed)
     if layer is None and isinstance(rank, Mapping):
         layer = list(rank)
+    check_editable(inner)
     with seeded(seed), plain_tensors(), in_mode(inner, False):
         selection = select(inner, layer)
         calibrator = None
@@ -105,7 +106,7 @@ def check_options(rank: Any, form: str, solver: str, seed: int) -> None:
     """Check what can be checked without a model."""
     check_choice(form, "form", FORMS)
     check_choice(solver, "solver", SOLVERS)
-    check_count(seed, "seed", 0)
+    check_seed(seed)
     if isinstance(rank, type):
         raise TypeError(f"rank must be a rule, not its class; write {rank.__name__}(...)")
     if isinstance(rank, Mapping):

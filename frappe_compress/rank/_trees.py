@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,9 @@ def train(rows: np.ndarray, targets: np.ndarray, trees: int, seed: int, **settin
     fixed = {"num_threads": 1, "verbose": -1, "deterministic": True, "force_col_wise": True}
     settings = {"objective": "l2", "seed": seed % 2**31, **fixed, **settings}
     data = lightgbm.Dataset(rows, targets, params=settings)
-    return lightgbm.train(settings, data, trees).model_to_string()
+    # LightGBM keeps the last verbosity for each thread, so ours would silence the caller's models.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(lightgbm.train, settings, data, trees).result().model_to_string()
 
 
 @lru_cache(maxsize=32)

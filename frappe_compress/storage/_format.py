@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from frappe_compress.blocks._block import CPBlock
+from frappe_compress.blocks._block import OPTIONS, CPBlock
 from frappe_compress.blocks._support import named_layers, note
+from frappe_compress.cp._decompose import FORMS
 
 KEY = "frappe_compress"
 VERSION = 1
-_OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
 
 
 def options(layer: nn.Module) -> dict[str, Any]:
     """The options that no tensor's shape reveals, as JSON would give them back."""
-    given = {name: getattr(layer, name) for name in _OPTIONS if hasattr(layer, name)}
+    given = {name: getattr(layer, name) for name in OPTIONS if hasattr(layer, name)}
     return dict(json.loads(json.dumps(given)))
 
 
@@ -61,7 +61,7 @@ def parse(text: str, tensors: Mapping[str, Tensor], source: str) -> dict[str, An
                 isinstance(block["options"], dict)
                 and isinstance(block["rank"], int)
                 and isinstance(block["error"], float | None)
-                and block["form"] in ("cp3", "cp4")
+                and block["form"] in FORMS
                 for block in description["blocks"].values()
             )
         )

@@ -6,6 +6,7 @@ import pickle
 import re
 import warnings
 import zipfile
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,8 +59,8 @@ def read_weights(source: PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], 
     with reading(path, "weights"):
         with path.open("rb") as file:
             start = file.read(9)
-        if start[8:] != b"{" or start.startswith(b"PK\x03\x04"):
-            return _state_dict(_unpickle(path), str(path)), {}
+        if (zipped := start.startswith(b"PK\x03\x04")) or start[8:] != b"{":
+            return _state_dict(_unpickle(path, zipped), str(path)), {}
         tensors, metadata = _read_safetensors(path, int.from_bytes(start[:8], "little"))
     if _format.KEY not in metadata:
         return _state_dict(tensors, str(path)), {}
@@ -89,19 +90,42 @@ class _Inert:
         pass
 
 
-def _unpickle(path: Path) -> Any:
-    foreign = []
-    if zipfile.is_zipfile(path):
-        foreign = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+class _InertDict:
+    """The same for a kind of dict: torch's unpickler sets items only on the stock ones."""
+
+    def __new__(cls, *args: Any) -> Any:
+        return OrderedDict()
+
+
+def _unpickle(path: Path, zipped: bool) -> Any:
+    foreign = _foreign_names(path) if zipped else []
+    stand_ins = [(_InertDict if n.lower().endswith("dict") else _Inert, n) for n in foreign]
     try:
-        with torch.serialization.safe_globals([(_Inert, name) for name in foreign]):
-            return torch.load(path, map_location="cpu", weights_only=True)
+        # An open file, since torch.load would trust a path's suffix over its content.
+        with torch.serialization.safe_globals([*stand_ins]), path.open("rb") as file:
+            return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
     except pickle.UnpicklingError as error:
         if not (names := foreign or re.findall(r"GLOBAL (\S+)", str(error))):
             raise FileError(f"{path} is cut off, damaged or not a weights file") from error
         raise FileError(
             f"{path} holds a pickled model or object ({names[0]}). {_RESAVE}"
         ) from error
+
+
+def _foreign_names(path: Path) -> list[str]:
+    """The classes and functions that a checkpoint names, beyond those that torch trusts."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name.partition("/")[2]: name for name in archive.namelist()}
+        if "constants.pkl" in members:
+            raise FileError(f"{path} is a TorchScript model. {_RESAVE}")
+        if "data.pkl" in members:
+            with archive.open(members["data.pkl"]) as file:
+                if file.read(2) in (b"\x80\x04", b"\x80\x05"):
+                    raise FileError(
+                        f"{path} was saved with a pickle_protocol above 3, which torch cannot "
+                        f"read safely. {_RESAVE}"
+                    )
+    return torch.serialization.get_unsafe_globals_in_checkpoint(path)
 
 
 def _state_dict(content: Any, source: str) -> dict[str, Any]:

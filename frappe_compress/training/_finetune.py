@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from frappe_compress._checks import check_count, check_model
+from frappe_compress._checks import check_count, check_model, check_seed
 from frappe_compress._state import in_mode, quiet, seeded
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._support import unwrap
@@ -69,7 +69,7 @@ def finetune(
     from frappe_compress.training._module import Finetuning, Settings
 
     check_model(model)
-    epochs, seed = check_count(epochs, "epochs"), check_count(seed, "seed", 0)
+    epochs, seed = check_count(epochs, "epochs"), check_seed(seed)
     if lr is not None and not 0 < lr < math.inf:
         raise ValueError(f"lr must be positive and finite, got {lr}")
     inner = unwrap(model)

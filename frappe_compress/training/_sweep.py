@@ -6,7 +6,6 @@ import copy
 import glob
 import hashlib
 import itertools
-import math
 import operator
 from collections.abc import Iterable
 from dataclasses import asdict, replace
@@ -16,7 +15,7 @@ from typing import Any
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from frappe_compress._checks import check_count, check_model, check_rank
+from frappe_compress._checks import check_count, check_drop, check_model, check_rank
 from frappe_compress._files import PathLike, check_destination, write_text
 from frappe_compress._state import seeded
 from frappe_compress.blocks._cost import count_parameters, profile
@@ -72,8 +71,7 @@ def sweep(
         wanted := sorted({check_rank(r, "ranks") for r in ranks})
     ):
         raise ValueError("ranks must list at least one rank, as in [8, 16, 32]")
-    if not 0 <= drop < math.inf:
-        raise ValueError(f"drop must be finite and not negative, got {drop}")
+    check_drop(drop)
     path = None if output is None else check_destination(output)
     dense = unwrap(model)
     data, train, calibration = map(repeatable, (data, train, calibration))

@@ -59,6 +59,10 @@ class Calibrator:
         batches = list(self.samples[:_SURVEY_SAMPLES].batches(4 * _PASS_ELEMENTS, self._growth))
         return survey(self.model, self.layers, self.form, batches[:_SURVEY_BATCHES], self.seed)
 
+    @cached_property
+    def _residual(self) -> set[nn.Module]:
+        return residual_layers(self.model, self.layers, self.example)
+
     def fit(self, ranks: Mapping[Dense, int]) -> dict[Dense, CPBlock]:
         return self._fit(ranks, list(self.samples.batches(_FIT_ELEMENTS, self._growth)), 1.0)
 
@@ -72,8 +76,7 @@ class Calibrator:
             )
             for layer, rank in ranks.items()
         }
-        residual = residual_layers(self.model, list(fits), self.example)
-        return fit_sequentially(self.model, fits, batches, residual, self.seed)
+        return fit_sequentially(self.model, fits, batches, self._residual, self.seed)
 
     def rehearse(self, ranks: Mapping[Dense, int]) -> float:
         """Fit roughly on some samples, and return the divergence on others."""

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._layout import Dense
-from frappe_compress.blocks._swap import rerouted
+from frappe_compress.blocks._swap import call_dense, rerouted
 from frappe_compress.data._inputs import Inputs
 from frappe_compress.pipeline.calibration._layer_fit import LayerFit
 from frappe_compress.pipeline.calibration._patches import (
@@ -38,7 +38,7 @@ def residual_layers(model: nn.Module, layers: Collection[Dense], example: Inputs
 
     def forward(layer: Dense, input: Tensor) -> Tensor:
         calls[layer] += 1
-        output = _dense(layer, input)
+        output = call_dense(layer, input)
         if output.ndim == layer.weight.ndim:  # its channels are on the axis that batch norm scales
             watcher.mark(layer, output)
         return output
@@ -98,7 +98,7 @@ class _Pass:
         self.waiting: dict[Dense, tuple[_Record, Tensor, Tensor]] = {}
 
     def record(self, layer: Dense, input: Tensor) -> Tensor:
-        output = _dense(layer, input)
+        output = call_dense(layer, input)
         count = math.ceil(self.fits[layer].positions * self.share)
         positions = sample_positions(layer, output, count, self.generator)
         rows = sample_rows(layer, output, positions)
@@ -115,11 +115,11 @@ class _Pass:
         record = self.records[layer].popleft() if self.records[layer] else None
         if record is None or record.shape != input.shape:  # the two runs took different paths
             block = self.fits[layer].block
-            return _dense(layer, input) if block is None else torch.as_tensor(block(input))
+            return call_dense(layer, input) if block is None else torch.as_tensor(block(input))
         if record.sums is None:
             return self._learn(layer, input, record.positions, record.outputs)
         # The target is not known until the shortcut is. Send the dense output ahead for now.
-        output = _dense(layer, input)
+        output = call_dense(layer, input)
         self.waiting[layer] = (record, input.clone(), output.clone())
         self.watcher.mark(layer, output)
         return output
@@ -142,7 +142,3 @@ class _Pass:
         if self.only and not self.records[layer]:
             fit.moments = Moments()  # nothing more is coming: free the memory
         return torch.as_tensor(block(input))
-
-
-def _dense(layer: Dense, input: Tensor) -> Tensor:
-    return type(layer).forward(layer, input)  # type: ignore[arg-type]

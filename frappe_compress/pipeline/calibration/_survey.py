@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress.blocks._layout import Dense, Layout
-from frappe_compress.blocks._swap import rerouted
+from frappe_compress.blocks._swap import call_dense, rerouted
 from frappe_compress.cp._whitening import Whitening, damped
 from frappe_compress.data._inputs import Inputs, output_tensors
 from frappe_compress.pipeline.calibration._patches import (
@@ -70,7 +71,7 @@ def survey(
     anchor = torch.zeros((), requires_grad=True)
 
     def forward(layer: Dense, input: Tensor) -> Tensor:
-        output: Tensor = type(layer).forward(layer, input)  # type: ignore[arg-type]
+        output = call_dense(layer, input)
         found = surveys[layer]
         positions = sample_positions(layer, output, _POSITIONS, generator)
         if found.layout.shape[1] <= WIDEST:
@@ -88,8 +89,23 @@ def survey(
             with torch.set_grad_enabled(backward):
                 probe = _probe(batch.feed(model), generator)
                 if probe.requires_grad:
-                    torch.autograd.grad(probe, anchor, allow_unused=True)
+                    backward = _propagate(probe, anchor)
+    for found in () if backward else surveys.values():
+        found.gradients = None
     return surveys
+
+
+def _propagate(probe: Tensor, anchor: Tensor) -> bool:
+    try:
+        torch.autograd.grad(probe, anchor, allow_unused=True)
+    except RuntimeError as error:  # a reentrant checkpoint, or an operation with no derivative
+        warnings.warn(
+            "calibration could not run the model backward, so every layer and output counts "
+            f"alike, which costs accuracy: {error}",
+            stacklevel=2,
+        )
+        return False
+    return True
 
 
 def _probe(output: Any, generator: torch.Generator) -> Tensor:

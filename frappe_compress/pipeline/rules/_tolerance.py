@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 import math
-import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import nn
 
+from frappe_compress._checks import check_drop
 from frappe_compress._state import seeded
 from frappe_compress.blocks._cost import profile
 from frappe_compress.data._accuracy import accuracy
@@ -44,10 +44,7 @@ class Tolerance:
     metric: Callable[[nn.Module, Any], float] | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.drop, bool) or not isinstance(self.drop, numbers.Real):
-            raise TypeError(f"drop must be a number of accuracy points, got {self.drop!r}")
-        if not 0 <= self.drop < math.inf:
-            raise ValueError(f"drop must be finite and not negative, got {self.drop}")
+        check_drop(self.drop)
         if self.metric is not None and not callable(self.metric):
             raise TypeError("metric must be a function of (model, data) that returns a number")
         if isinstance(self.data, Iterator):  # every trial reads it again
