@@ -69,10 +69,10 @@ class Calibrator:
     def _fit(
         self, ranks: Mapping[Dense, int], batches: list[Inputs], effort: float
     ) -> dict[Dense, CPBlock]:
-        effort /= min(len(batches), MOST_SOLVES)
+        solves = min(len(batches), MOST_SOLVES)
         fits = {
             layer: LayerFit(
-                layer, rank, self.surveys[layer], self.form, self.solver, self.seed, effort
+                layer, rank, self.surveys[layer], self.form, self.solver, self.seed, effort, solves
             )
             for layer, rank in ranks.items()
         }

@@ -25,7 +25,7 @@ _MOST_STEPS = 400
 
 
 class LayerFit:
-    """Fits a block to (input, target) pairs. ``effort`` scales the iterations of each solve."""
+    """Fits a block to (input, target) pairs. ``effort`` scales the work of its ``solves``."""
 
     def __init__(
         self,
@@ -36,6 +36,7 @@ class LayerFit:
         solver: str,
         seed: int,
         effort: float,
+        solves: int,
     ) -> None:
         self.layer, self.rank, self.survey, self.form = layer, rank, survey, form
         self.block: CPBlock | None = None
@@ -44,8 +45,9 @@ class LayerFit:
         outputs, *sides = survey.layout.shape
         size = math.prod(sides)
         self.positions = int(min(_MOST_POSITIONS, max(4 * size, _WORK / size**2)))
-        self._steps = math.ceil(effort * min(_MOST_STEPS, max(8, _WORK / (size**2 * rank))))
-        sweeps = math.ceil(min(40, max(10, _WORK / (4 * size * outputs * rank))))
+        steps = min(_MOST_STEPS, max(8, _WORK / (size**2 * rank)))
+        self._steps = math.ceil(effort / solves * steps)
+        sweeps = math.ceil(effort**0.5 * min(40, max(10, _WORK / (4 * size * outputs * rank))))
         self._start = partial(fit, rank=rank, solver=solver, seed=seed)
         if solver == "als":
             self._start = partial(als, rank=rank, seed=seed, sweeps=sweeps)
