@@ -143,3 +143,26 @@ def test_a_dropout_model_finetunes_the_same_for_one_seed(trained):
     trained.features.append(torch.nn.Dropout())
     fc.compress(trained, rank=3)
     assert_same_weights(*(fc.finetune(copy.deepcopy(trained), digits()[0]) for _ in range(2)))
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_a_few_steps_bring_a_model_closer_to_its_teacher(trained, calibrated):
+    (images, _), (held_out, _) = digits()
+    calibration = images[:512] if calibrated else None
+    small = fc.compress(
+        copy.deepcopy(trained),
+        "features.[25]",
+        rank=40 if calibrated else 4,
+        calibration=calibration,
+    )
+
+    def divergence():
+        mine, theirs = (torch.log_softmax(m(held_out) / 4, 1) for m in (small, trained))
+        return (theirs.exp() * (theirs - mine)).sum().item()
+
+    before = divergence()
+    fc.finetune(small, images, epochs=2, teacher=trained)
+    assert divergence() < 0.98 * before
+    # Only the model that is far off needs new batch-norm statistics.
+    kept = torch.equal(small.features[3].running_mean, trained.features[3].running_mean)
+    assert kept == calibrated

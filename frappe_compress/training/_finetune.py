@@ -60,7 +60,8 @@ def finetune(
     only_blocks
         Train the CP blocks alone; everything else stays frozen and in eval mode.
     lr
-        Peak learning rate. By default each tensor gets 1% of its own root mean square.
+        Peak learning rate. By default each tensor gets up to 1% of its own root mean square:
+        less if the run is short and the model nearly right.
     **trainer
         For Lightning's ``Trainer``: ``devices``, ``num_nodes``, ``strategy``, ``precision``...
     """

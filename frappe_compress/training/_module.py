@@ -19,12 +19,13 @@ from frappe_compress._state import in_mode, seeded
 from frappe_compress.data._accuracy import accuracy, check_labels, class_scores
 from frappe_compress.data._inputs import split_batch
 from frappe_compress.training._feed import Batch, Feed
+from frappe_compress.training._pace import Pace, scale
 
 _log = logging.getLogger("frappe_compress")
-_RELATIVE_STEP = 0.01  # of a tensor's root mean square, at the peak of the schedule
 _TEMPERATURE = 4.0
 _LABEL_SHARE = 0.1  # of the loss, when there is a teacher too
 _CHECK_BATCHES = 16
+_PACE_BATCHES = 3
 
 
 @dataclass
@@ -45,6 +46,18 @@ class Finetuning(pl.LightningModule):
         self.model = model
         self.settings = settings  # not a module, so the teacher stays out of DDP and checkpoints
 
+    def setup(self, stage: str) -> None:
+        """Measure the pace here, before DDP listens for gradients."""
+        for module in (self.model, self.settings.teacher):
+            if module is not None:
+                module.to(self.trainer.strategy.root_device)
+        self._pace: Pace | None = None
+        if self.settings.lr is None:
+            with seeded(self.settings.seed):
+                batches = list(itertools.islice(self.settings.feed.batches(), _PACE_BATCHES))
+                pace = Pace.measure(self.model, self._loss, batches)
+            self._pace = self.trainer.strategy.broadcast(pace)
+
     def train_dataloader(self) -> Any:
         feed = self.settings.feed
         feed.process, feed.processes = self.global_rank, self.trainer.world_size
@@ -57,11 +70,12 @@ class Finetuning(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         trained = [p for p in self.model.parameters() if p.requires_grad]
-        rates = [self.settings.lr or _RELATIVE_STEP * _scale(p) for p in trained]
+        steps = int(self.trainer.estimated_stepping_batches)
+        share = self._pace.apply(self.model, steps) if self._pace else 0.0
+        rates = [self.settings.lr or share * scale(p) for p in trained]
         optimizer = torch.optim.Adam(
             [{"params": [p], "lr": rate} for p, rate in zip(trained, rates, strict=True)]
         )
-        steps = int(self.trainer.estimated_stepping_batches)
         warm_up = min(50, steps // 5) + 1
 
         def factor(step: int) -> float:
@@ -104,8 +118,6 @@ class Finetuning(pl.LightningModule):
         return float(self.trainer.strategy.broadcast(score))
 
     def on_train_start(self) -> None:
-        if self.settings.teacher is not None:
-            self.settings.teacher.to(self.device)
         self._best = (self._score(), 0, copy.deepcopy(self.model.state_dict()))
         self._bar = tqdm(
             desc="fine-tuning",
@@ -130,9 +142,3 @@ class Finetuning(pl.LightningModule):
         if self.trainer.world_size > 1:
             best = self.trainer.strategy.broadcast({name: v.cpu() for name, v in best.items()})
         self.model.load_state_dict(best)
-
-
-def _scale(parameter: Tensor) -> float:
-    """A size for the parameter. Biases may start at zero, so their size has a floor."""
-    size = float(parameter.detach().float().square().mean().sqrt())
-    return max(size, 0.1) if parameter.ndim < 2 else size or 0.01

@@ -1,0 +1,76 @@
+"""How hard to train: a model that is nearly right already is harmed by a short, strong run."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from frappe_compress.training._feed import Batch
+
+_FULL_RATE = 0.01  # of a tensor's scale, at the peak of the schedule
+_UNIT_STEPS = 25  # a run this long peaks at the reach; a longer one has time to settle from more
+
+
+@dataclass(frozen=True)
+class Pace:
+    """What a few batches say of the starting point.
+
+    Attributes
+    ----------
+    reach
+        The relative step of Adam that would remove the whole loss, were the loss linear.
+    steady
+        Whether the loss is lower without batch statistics and dropout.
+    """
+
+    reach: float
+    steady: bool
+
+    @classmethod
+    def measure(
+        cls, model: nn.Module, loss: Callable[[Batch], Tensor], batches: Sequence[Batch]
+    ) -> Pace:
+        layers, start = _noisy(model), copy.deepcopy(model.state_dict())
+        with torch.no_grad():
+            noisy = sum(float(loss(batch)) for batch in batches)
+        model.load_state_dict(start)  # that moved the running statistics
+        calm = slope = 0.0
+        for layer in layers:
+            layer.eval()
+        for batch in batches:
+            (value := loss(batch)).backward()
+            calm += value.item()
+            slope += sum(
+                scale(p) * float(p.grad.float().abs().sum())
+                for p in model.parameters()
+                if p.grad is not None
+            )
+            model.zero_grad()
+        for layer in layers:
+            layer.train()
+        return cls(calm / slope if calm > 0 and 0 < slope < math.inf else math.inf, calm < noisy)
+
+    def apply(self, model: nn.Module, steps: int) -> float:
+        """Return the peak rate as a share of each tensor's scale, and quieten a gentle run."""
+        rate = self.reach * math.sqrt(steps / _UNIT_STEPS)
+        if rate < _FULL_RATE and self.steady:
+            for layer in _noisy(model):
+                layer.eval()
+        return min(rate, _FULL_RATE)
+
+
+def scale(parameter: Tensor) -> float:
+    """A size for the parameter. Biases may start at zero, so their size has a floor."""
+    size = float(parameter.detach().float().square().mean().sqrt())
+    return max(size, 0.1) if parameter.ndim < 2 else size or 0.01
+
+
+def _noisy(model: nn.Module) -> list[nn.Module]:
+    return [m for m in model.modules() if m.training and isinstance(m, _BatchNorm | _DropoutNd)]
