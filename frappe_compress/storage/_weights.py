@@ -5,7 +5,6 @@ from __future__ import annotations
 import pickle
 import re
 import warnings
-import zipfile
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -97,35 +96,31 @@ class _InertDict:
         return OrderedDict()
 
 
+def _stand_in(name: str) -> tuple[type, str]:
+    mapping = name.lower().endswith("dict") and not name.startswith("torch.nn.")
+    return _InertDict if mapping else _Inert, name
+
+
 def _unpickle(path: Path, zipped: bool) -> Any:
-    foreign = _foreign_names(path) if zipped else []
-    stand_ins = [(_InertDict if n.lower().endswith("dict") else _Inert, n) for n in foreign]
+    foreign: list[str] = []
     try:
+        if zipped:
+            foreign = torch.serialization.get_unsafe_globals_in_checkpoint(path)
         # An open file, since torch.load would trust a path's suffix over its content.
-        with torch.serialization.safe_globals([*stand_ins]), path.open("rb") as file:
+        with torch.serialization.safe_globals([*map(_stand_in, foreign)]), path.open("rb") as file:
             return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
-    except pickle.UnpicklingError as error:
-        if not (names := foreign or re.findall(r"GLOBAL (\S+)", str(error))):
+    except (pickle.UnpicklingError, ValueError) as error:
+        if "torchscript" in str(error):
+            cause = "is a TorchScript model"
+        elif f"Unsupported operand {pickle.FRAME[0]}" in str(error):
+            cause = "seems to use a pickle_protocol above 3, which torch cannot read safely"
+        elif isinstance(error, pickle.UnpicklingError) and (
+            names := foreign or re.findall(r"GLOBAL (\S+)", str(error))
+        ):
+            cause = f"holds a pickled model or object ({names[0]})"
+        else:
             raise FileError(f"{path} is cut off, damaged or not a weights file") from error
-        raise FileError(
-            f"{path} holds a pickled model or object ({names[0]}). {_RESAVE}"
-        ) from error
-
-
-def _foreign_names(path: Path) -> list[str]:
-    """The classes and functions that a checkpoint names, beyond those that torch trusts."""
-    with zipfile.ZipFile(path) as archive:
-        members = {name.partition("/")[2]: name for name in archive.namelist()}
-        if "constants.pkl" in members:
-            raise FileError(f"{path} is a TorchScript model. {_RESAVE}")
-        if "data.pkl" in members:
-            with archive.open(members["data.pkl"]) as file:
-                if file.read(2) in (b"\x80\x04", b"\x80\x05"):
-                    raise FileError(
-                        f"{path} was saved with a pickle_protocol above 3, which torch cannot "
-                        f"read safely. {_RESAVE}"
-                    )
-    return torch.serialization.get_unsafe_globals_in_checkpoint(path)
+        raise FileError(f"{path} {cause}. {_RESAVE}") from error
 
 
 def _state_dict(content: Any, source: str) -> dict[str, Any]:

@@ -59,10 +59,6 @@ class Calibrator:
         batches = list(self.samples[:_SURVEY_SAMPLES].batches(4 * _PASS_ELEMENTS, self._growth))
         return survey(self.model, self.layers, self.form, batches[:_SURVEY_BATCHES], self.seed)
 
-    @cached_property
-    def _residual(self) -> set[nn.Module]:
-        return residual_layers(self.model, self.layers, self.example)
-
     def fit(self, ranks: Mapping[Dense, int]) -> dict[Dense, CPBlock]:
         return self._fit(ranks, list(self.samples.batches(_FIT_ELEMENTS, self._growth)), 1.0)
 
@@ -76,7 +72,9 @@ class Calibrator:
             )
             for layer, rank in ranks.items()
         }
-        return fit_sequentially(self.model, fits, batches, self._residual, self.seed)
+        # For each plan anew: of two layers that meet in a sum, the one replaced must aim at it.
+        residual = residual_layers(self.model, list(fits), self.example)
+        return fit_sequentially(self.model, fits, batches, residual, self.seed)
 
     def rehearse(self, ranks: Mapping[Dense, int]) -> float:
         """Fit roughly on some samples, and return the divergence on others."""
