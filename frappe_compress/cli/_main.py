@@ -47,12 +47,19 @@ def _say(message: str) -> None:
     print(f"frappe-compress: {' '.join(message.split())[:1000]}", file=sys.stderr)
 
 
+class _AboveProgressBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(self.format(record), sys.stderr)
+
+
 @contextmanager
 def _messages() -> Iterator[None]:
     def show(message: Any, *_: Any) -> None:
         _say(f"warning: {message}")
 
-    log, handler = logging.getLogger("frappe_compress"), logging.StreamHandler()
+    log, handler = logging.getLogger("frappe_compress"), _AboveProgressBars()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -129,7 +129,10 @@ class Finetuning(pl.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         score, epoch = self._score(), self.current_epoch + 1
-        _log.info("epoch %d: score %.4g (best before: %.4g)", epoch, score, self._best[0])
+        name = "loss" if self.settings.validation is None else "validation accuracy"
+        _log.info(
+            "epoch %d: %s %.4g (best before: %.4g)", epoch, name, abs(score), abs(self._best[0])
+        )
         if score >= self._best[0]:
             self._best = (score, epoch, copy.deepcopy(self.model.state_dict()))
 
