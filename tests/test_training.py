@@ -86,18 +86,19 @@ def test_errors_and_interruptions_lose_nothing(trained):
 
 
 def test_a_sweep_equals_compressing_by_hand_and_leaves_the_model(trained, tmp_path, capsys):
-    train, held_out = digits()
+    (train, held_out), layers = digits(), "features.[25]"
     with unchanged(trained):
         curve = fc.sweep(
-            trained, "features.5", [24, 2], held_out, train=train, output=tmp_path / "c.json"
+            trained, layers, [56, 3], held_out, train=train, epochs=8, output=tmp_path / "c.json"
         )
     assert "2/2" in capsys.readouterr().err
-    low, model = curve.points[0], fc.compress(copy.deepcopy(trained), "features.5", rank=2)
+    low, model = curve.points[0], fc.compress(copy.deepcopy(trained), layers, rank=3)
     assert (low.before, low.params) == (fc.evaluate(model, held_out), params(model))
     assert low.macs == macs(model, held_out[0][:1])
-    assert low.after > low.before
+    fc.finetune(model, train, epochs=8, teacher=trained, only_blocks=True)
+    assert low.after == fc.evaluate(model, held_out) > low.before + 3
     assert fc.Curve.read(tmp_path / "c.json") == curve
-    assert json.loads(curve.to_json())["knee"] == curve.knee == 24
+    assert json.loads(curve.to_json())["knee"] == curve.knee == 56
 
 
 def test_the_knee_does_not_slide_with_the_largest_rank():
