@@ -11,8 +11,9 @@ $(VENV)/installed: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
+# Two workers. Their idle threads must sleep, or each would spin on the other's core.
 test: install
-	$(BIN)/python -m pytest
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal
 
 demo: install
 	$(BIN)/python -m recipes.alexnet_cifar10 --short
