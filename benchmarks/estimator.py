@@ -1,4 +1,4 @@
-"""The default estimator on fresh signed 4D tensors, and its dependence on the ceiling."""
+"""The default estimator on fresh signed 4D tensors, and what the ceiling and the seed do to it."""
 
 import warnings
 
@@ -32,9 +32,11 @@ def main() -> None:
     for label, group in results.items():
         row(label, *(100 * np.mean(group, axis=0)))
 
-    header("AlexNet", "Ceiling 400", "Ceiling 800")
+    header("AlexNet", "Ceiling 400", "Ceiling 800", "Ten seeds: lowest", "Median", "Highest")
     for name, conv in list(convolutions(trained("alexnet")).items())[1:]:
-        row(name, *(fc.estimate_rank(conv.weight, max_rank=top).rank for top in (400, 800)))
+        clipped = [fc.estimate_rank(conv.weight, max_rank=top).rank for top in (400, 800)]
+        seeded = [fc.estimate_rank(conv.weight, seed=seed).rank for seed in range(10)]
+        row(name, *clipped, min(seeded), round(np.median(seeded)), max(seeded))
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ from recipes.common import arguments, convolutions, header, row, trained
 from recipes.peers import cp_rank
 
 DROP = 1.0
+SEEDS = range(1, 5)  # besides the default, 0
 RULES: dict[str, Callable[[nn.Conv2d], int]] = {
     "FRAPPE, matched": lambda conv: fc.estimate_rank(conv.weight).rank,
     "FRAPPE, paper": lambda conv: fc.estimate_rank(conv.weight, method="paper").rank,
@@ -51,6 +52,7 @@ class Layer:
     conv: nn.Conv2d
     knee: int
     picks: dict[str, tuple[int, float]]  # rank, and points lost
+    reseeded: list[tuple[int, float]]  # the default's picks with SEEDS
 
     def size(self, rank: int) -> int:
         """Weights at ``rank``. A block larger than the layer would be left dense."""
@@ -95,7 +97,9 @@ def study(model: nn.Module, batches: list[tuple[Tensor, ...]], ledger: Path) -> 
                 return losses[str(rank)]
 
             picks = {rule: (rank := pick(conv), lost(rank)) for rule, pick in RULES.items()}
-            layers[names[conv]] = Layer(conv, find_knee(lost, dict(picks.values()), largest), picks)
+            knee = find_knee(lost, dict(picks.values()), largest)
+            others = [fc.estimate_rank(conv.weight, seed=seed).rank for seed in SEEDS]
+            layers[names[conv]] = Layer(conv, knee, picks, [(r, lost(r)) for r in others])
         batches = [(stage(inputs), labels) for inputs, labels in batches]
     return layers
 
@@ -119,11 +123,11 @@ def show(title: str, layers: list[Layer]) -> None:
         size = sum(one.size(rank) for one, rank in pairs) / dense
         row(rule, round(100 * np.mean(safe)), ratio, *lost, f"{100 * size:.1f}")
 
-    for rule in RULES:
-        line(
-            rule,
-            *(list(column) for column in zip(*(one.picks[rule] for one in layers), strict=True)),
-        )
+    results = {rule: [one.picks[rule] for one in layers] for rule in RULES}
+    for index, seed in enumerate(SEEDS):
+        results[f"FRAPPE, matched, seed {seed}"] = [one.reseeded[index] for one in layers]
+    for rule, picks in results.items():
+        line(rule, [rank for rank, _ in picks], [loss for _, loss in picks])
     # With hindsight: the smallest fixed share that reaches as many knees as the default does.
     wanted = sum(one.picks["FRAPPE, matched"][1] <= DROP for one in layers)
     for percent in range(1, 101):

@@ -14,11 +14,13 @@ def main() -> None:
     parser.add_argument("files", type=Path, nargs="+", help=".npz files with one array, 'tensor'")
     parser.add_argument("--ceiling", type=int, default=20, help="the same for every method")
     args = parser.parse_args()
-    header("Tensor", "Shape", "matched, no ceiling", *METHODS)
+    header("Tensor", "Shape", "matched, no ceiling (ten seeds)", *METHODS)
     for path in args.files:
         tensor = np.nan_to_num(np.load(path)["tensor"])
         ranks = [estimate(method, tensor, args.ceiling) for method in METHODS]
-        row(path.stem, "×".join(map(str, tensor.shape)), estimate("matched", tensor, None), *ranks)
+        free = [estimate("matched", tensor, None, seed) for seed in range(10)]
+        spread = f"{free[0]} ({min(free)} to {max(free)})"
+        row(path.stem, "×".join(map(str, tensor.shape)), spread, *ranks)
 
 
 if __name__ == "__main__":
