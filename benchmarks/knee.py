@@ -52,7 +52,6 @@ class Layer:
     conv: nn.Conv2d
     knee: int
     picks: dict[str, tuple[int, float]]  # rank, and points lost
-    reseeded: list[tuple[int, float]]  # the default's picks with SEEDS
 
     def size(self, rank: int) -> int:
         """Weights at ``rank``. A block larger than the layer would be left dense."""
@@ -98,8 +97,10 @@ def study(model: nn.Module, batches: list[tuple[Tensor, ...]], ledger: Path) -> 
 
             picks = {rule: (rank := pick(conv), lost(rank)) for rule, pick in RULES.items()}
             knee = find_knee(lost, dict(picks.values()), largest)
-            others = [fc.estimate_rank(conv.weight, seed=seed).rank for seed in SEEDS]
-            layers[names[conv]] = Layer(conv, knee, picks, [(r, lost(r)) for r in others])
+            for seed in SEEDS:  # after the knee, so that they do not steer its search
+                rank = fc.estimate_rank(conv.weight, seed=seed).rank
+                picks[f"FRAPPE, matched, seed {seed}"] = rank, lost(rank)
+            layers[names[conv]] = Layer(conv, knee, picks)
         batches = [(stage(inputs), labels) for inputs, labels in batches]
     return layers
 
@@ -123,10 +124,8 @@ def show(title: str, layers: list[Layer]) -> None:
         size = sum(one.size(rank) for one, rank in pairs) / dense
         row(rule, round(100 * np.mean(safe)), ratio, *lost, f"{100 * size:.1f}")
 
-    results = {rule: [one.picks[rule] for one in layers] for rule in RULES}
-    for index, seed in enumerate(SEEDS):
-        results[f"FRAPPE, matched, seed {seed}"] = [one.reseeded[index] for one in layers]
-    for rule, picks in results.items():
+    for rule in layers[0].picks:
+        picks = [one.picks[rule] for one in layers]
         line(rule, [rank for rank, _ in picks], [loss for _, loss in picks])
     # With hindsight: the smallest fixed share that reaches as many knees as the default does.
     wanted = sum(one.picks["FRAPPE, matched"][1] <= DROP for one in layers)
@@ -152,9 +151,8 @@ def main() -> None:
         layers = study(trained(name, args.resnets), batches, ledger)
         header(name, "Knee", *RULES)
         for label, layer in layers.items():
-            row(
-                label, layer.knee, *(f"{rank} ({loss:+.2f})" for rank, loss in layer.picks.values())
-            )
+            picks = (layer.picks[rule] for rule in RULES)
+            row(label, layer.knee, *(f"{rank} ({loss:+.2f})" for rank, loss in picks))
         show(name, list(layers.values()))
         everything += layers.values()
     show("all", everything)
