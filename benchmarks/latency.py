@@ -7,8 +7,8 @@ import torch
 
 import frappe_compress as fc
 from frappe_compress.data import cifar10
-from frappe_compress.reporting._latency import take_turns, timed
-from frappe_compress.storage._export import OnnxModel
+from frappe_compress.runtime._clock import take_turns, timed
+from frappe_compress.runtime._onnx import Session
 from recipes.common import arguments, header, images, row, trained
 
 CASES = (("resnet20", 3, "cp3"), ("resnet20", 3, "cp4"), ("alexnet", 5, "cp3"))
@@ -29,7 +29,7 @@ def main() -> None:
                 model.to(memory_format=layout)
                 if runtime == "onnxruntime":
                     fc.export_onnx(model, calibration[:2], path := args.output / f"{index}.onnx")
-                    pair[index] = OnnxModel(path)
+                    pair[index] = Session(path)
             cells = []
             for size in (1, 64):
                 batch = calibration[:size].contiguous(memory_format=layout)

@@ -45,14 +45,18 @@ def run(name: str) -> list[object]:
                 if isinstance(module, nn.BatchNorm2d):
                     module.momentum = None
             model.train()(torch.randn(4, 3, size, size))
-    dense = count_macs(for_inference(model), size)
+    dense = count_macs(for_inference(model), (1, 3, size, size))
     batches = (torch.randn(16, 3, size, size) for _ in range(count // 16))
     layer = "features.*" if name.startswith("convnext") else None  # most of its cost is linear
-    cost = measure(lambda: fc.compress(model, layer, rank=fc.Budget(macs=0.5), calibration=batches))
+    cost = measure(
+        lambda: fc.compress(
+            model, layer, rank=fc.Budget(macs=0.5), calibration=batches, progress=False
+        )
+    )
     return [
         name,
         count,
-        f"{100 * count_macs(model, size) / dense:.1f}",
+        f"{100 * count_macs(model, (1, 3, size, size)) / dense:.1f}",
         round(cost.seconds),
         cost.peak_mb / 1000,
     ]

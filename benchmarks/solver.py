@@ -13,8 +13,8 @@ from tensorly.decomposition import parafac
 
 import frappe_compress as fc
 from benchmarks.measure import Measured, measure
+from frappe_compress._cache import _memory
 from frappe_compress.cp._als import als
-from frappe_compress.rank._cache import _remembered
 from recipes.common import header, row, trained
 
 # (channels, rank, tensorly's iterations): 100 would take it many minutes on the largest.
@@ -60,7 +60,7 @@ def trained_layer() -> None:
         ("matched, cold", "matched"),
         ("matched, cached", "matched"),
     ):
-        _remembered.cache_clear()  # only the disk cache counts
+        _memory.clear()  # only the disk cache counts
         seconds = measure(partial(fc.estimate_rank, weight, method=method)).seconds
         row(f"estimate_rank, {label}", f"{seconds:.3f}", theirs.seconds / seconds, "")
 

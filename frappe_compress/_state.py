@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -23,12 +23,18 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
+def set_mode(model: nn.Module, training: bool) -> None:
+    """Like ``model.train(training)``, but without calling overrides: some start a training run."""
+    for module in model.modules():
+        module.training = training
+
+
 @contextmanager
-def in_mode(model: nn.Module, training: bool) -> Iterator[None]:
-    """Switch ``model`` to one mode, then give each submodule its own mode back."""
+def in_eval(model: nn.Module) -> Iterator[None]:
+    """Switch ``model`` to eval mode, then give each submodule its own mode back."""
     modes = [(module, module.training) for module in model.modules()]
     try:
-        model.train(training)
+        set_mode(model, False)
         yield
     finally:
         for module, mode in modes:
@@ -37,30 +43,43 @@ def in_mode(model: nn.Module, training: bool) -> Iterator[None]:
 
 @contextmanager
 def _full_precision() -> Iterator[None]:
-    """Undo ``set_float32_matmul_precision``, under which float32 products may be bfloat16."""
-    backends: list[Any] = [torch.backends.mkldnn.matmul, torch.backends.cuda.matmul]  # type: ignore[attr-defined]
-    before = [backend.fp32_precision for backend in backends]
-    if set(before) <= {"none", "ieee"}:
+    """Turn TF32 and bfloat16 off for float32 products and convolutions, then put them back.
+
+    torch has two older switches, and since 2.9 one for each operation. Setting an older one
+    overwrites the newer ones, and reading it raises once the two kinds disagree.
+    """
+    backends: Any = torch.backends
+    operations = []
+    if hasattr(backends, "fp32_precision"):
+        operations = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+        operations += [backends.mkldnn.matmul, backends.mkldnn.conv]
+    with ExitStack() as undo:
+        for operation in operations:
+            undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
+        with suppress(RuntimeError):
+            if (level := torch.get_float32_matmul_precision()) != "highest":
+                undo.callback(torch.set_float32_matmul_precision, level)
+                torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            if backends.cudnn.allow_tf32:
+                backends.cudnn.allow_tf32 = False
+                undo.callback(setattr, backends.cudnn, "allow_tf32", True)
+        for operation in operations:
+            operation.fp32_precision = "ieee"
         yield
-        return
-    level = "highest"
-    with suppress(RuntimeError):  # it was set for one backend, and then has no overall level
-        level = torch.get_float32_matmul_precision()
-    try:
-        torch.set_float32_matmul_precision("highest")
-        yield
-    finally:
-        torch.set_float32_matmul_precision(level)
-        for backend, precision in zip(backends, before, strict=True):
-            backend.fp32_precision = precision
+
+
+def eager() -> AbstractContextManager[Any]:
+    """Keep ``torch.compile`` from compiling each plan that is tried."""
+    compiling = "torch._dynamo" in sys.modules  # it is slow to import, and else nothing is compiled
+    return torch.compiler.set_stance("force_eager") if compiling else nullcontext()
 
 
 @contextmanager
 def plain_tensors() -> Iterator[None]:
     """Compute eagerly, without autograd, and without the caller's inference mode or precision."""
-    compiling = "torch._dynamo" in sys.modules  # it is slow to import, and else nothing is compiled
     with (
-        torch.compiler.set_stance("force_eager") if compiling else nullcontext(),
+        eager(),
         torch.inference_mode(False),
         torch.no_grad(),
         torch.autocast("cpu", enabled=False),

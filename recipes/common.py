@@ -1,9 +1,11 @@
 """What the recipes and benchmarks share: arguments, trained models, and tables."""
 
 import argparse
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Sequence
+from importlib import import_module
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +20,7 @@ ALEXNET = Path(__file__).parent.parent / "checkpoints" / "alexnet_cifar10.safete
 
 
 def arguments(
-    description: str | None, cifar: bool = True, resnets: bool = False
+    description: str | None, cifar: bool = True, resnets: bool = False, zoo: bool = False
 ) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--output", type=_folder, default="results", help="folder for the results")
@@ -30,7 +32,34 @@ def arguments(
         parser.add_argument(
             "--resnets", type=Path, help="folder with resnet20-*.th and resnet56-*.th"
         )
+    if zoo:
+        parser.add_argument(
+            "--zoo", type=Path, required=True, help="folder with zoo.py and its data"
+        )
     return parser
+
+
+def zoo_tasks(folder: Path) -> dict[str, Any]:
+    """The trained networks in ``folder``, by name. docs/benchmarks.md describes them."""
+    sys.path.insert(0, str(folder))
+    try:
+        return dict(import_module("zoo").TASKS)
+    finally:
+        sys.path.remove(str(folder))
+
+
+def detection_scores(model: nn.Module, images: Tensor) -> Tensor:
+    """A ``forward`` for YOLOv5's raw maps: boxes and classes, weighted by objectness.
+
+    Square roots let faint detections count too, as they do in the mean average precision.
+    """
+    rows = []
+    for raw in model(images):
+        values = raw.unflatten(1, (3, -1)).flatten(3).sigmoid()
+        weight = values[:, :, 4:5].sqrt()
+        parts = [2 * values[:, :, :4] * weight, values[:, :, 5:].sqrt() * weight]
+        rows.append(torch.cat(parts, 2).flatten(1, 2))
+    return torch.cat(rows, 2)
 
 
 def _folder(text: str) -> Path:
@@ -65,9 +94,9 @@ def convolutions(model: nn.Module) -> dict[str, nn.Conv2d]:
     return {name: m for name, m in model.named_modules() if isinstance(m, nn.Conv2d)}
 
 
-def count_macs(model: nn.Module, size: int = 32) -> int:
+def count_macs(model: nn.Module, shape: Sequence[int] = (1, 3, 32, 32)) -> int:
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
-        model(torch.zeros(1, 3, size, size))
+        model(torch.zeros(*shape))
     return int(counter.get_total_flops()) // 2
 
 

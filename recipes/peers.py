@@ -1,8 +1,11 @@
-"""Plain tensorly CP and Tucker-2, with the same share for every convolution but the first."""
+"""Peers that need no data: tensorly's CP and Tucker-2, and magnitude pruning.
+
+The first two give the same share to every convolution with a kernel above 1×1, except the first.
+"""
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import tensorly
 import torch
@@ -12,22 +15,67 @@ from torch import nn
 from frappe_compress import CPConv, compress
 from recipes.common import convolutions, count_macs, for_inference
 
+Shape = Sequence[int]
+_CIFAR = (1, 3, 32, 32)
+
+
+def _chosen(model: nn.Module) -> dict[str, nn.Conv2d]:
+    later = list(convolutions(model).items())[1:]
+    return {
+        name: conv for name, conv in later if conv.kernel_size != (1, 1) and conv.out_channels > 1
+    }
+
 
 def _replaced(model: nn.Module, build: Callable[[nn.Conv2d], nn.Module]) -> nn.Module:
     model = copy.deepcopy(model)
-    for name, conv in list(convolutions(model).items())[1:]:
+    for name, conv in _chosen(model).items():
         model.set_submodule(name, build(conv))
     return for_inference(model)
 
 
-def _share(model: nn.Module, macs: float, build: Callable[[nn.Conv2d, float], nn.Module]) -> float:
-    """The largest share of each layer that keeps the whole model within ``macs``."""
-    low, high, budget = 0.0, 1.0, macs * count_macs(model)
+def _largest(
+    model: nn.Module, macs: float, shape: Shape, build: Callable[[float], nn.Module]
+) -> float:
+    """The largest share for which ``build`` keeps the whole model within ``macs``."""
+    low, high, budget = 0.0, 1.0, macs * count_macs(model, shape)
     for _ in range(10):
         share = (low + high) / 2
-        fits = count_macs(_replaced(model, lambda conv: build(conv, share))) <= budget  # noqa: B023
-        low, high = (share, high) if fits else (low, share)
+        low, high = (share, high) if count_macs(build(share), shape) <= budget else (low, share)
     return low
+
+
+def _share(
+    model: nn.Module,
+    macs: float,
+    build: Callable[[nn.Conv2d, float], nn.Module],
+    shape: Shape = _CIFAR,
+) -> float:
+    return _largest(
+        model, macs, shape, lambda share: _replaced(model, lambda conv: build(conv, share))
+    )
+
+
+def magnitude_pruning(model: nn.Module, macs: float, shape: Shape) -> nn.Module:
+    """Torch-Pruning at one ratio for all layers, but for those that give the model's outputs."""
+    import torch_pruning
+
+    example = torch.zeros(*shape)
+    outputs = model(example)
+    widths = {value.shape[1] for value in (outputs if isinstance(outputs, tuple) else [outputs])}
+
+    def build(share: float) -> nn.Module:
+        pruned = copy.deepcopy(model)
+        layers = (m for m in pruned.modules() if isinstance(m, nn.Conv2d | nn.Linear))
+        torch_pruning.pruner.BasePruner(
+            pruned,
+            example,
+            torch_pruning.importance.GroupMagnitudeImportance(p=2),
+            pruning_ratio=1 - share,
+            ignored_layers=[layer for layer in layers if len(layer.weight) in widths],
+        ).step()
+        return pruned
+
+    return build(_largest(model, macs, shape, build))
 
 
 def cp_rank(conv: nn.Conv2d, share: float) -> int:
@@ -35,13 +83,18 @@ def cp_rank(conv: nn.Conv2d, share: float) -> int:
     return max(1, round(share * conv.weight.numel() / sum(conv.weight.flatten(2).shape)))
 
 
-def same_share_ranks(model: nn.Module, macs: float) -> dict[str, int]:
-    share = _share(model, macs, lambda conv, share: CPConv(conv, cp_rank(conv, share)))
-    return {name: cp_rank(conv, share) for name, conv in list(convolutions(model).items())[1:]}
+def same_share_ranks(model: nn.Module, macs: float, shape: Shape = _CIFAR) -> dict[str, int]:
+    share = _share(model, macs, lambda conv, share: CPConv(conv, cp_rank(conv, share)), shape)
+    return {name: cp_rank(conv, share) for name, conv in _chosen(model).items()}
 
 
-def tensorly_cp(model: nn.Module, macs: float) -> nn.Module:
-    return compress(copy.deepcopy(model), rank=same_share_ranks(model, macs), solver="tensorly")
+def tensorly_cp(model: nn.Module, macs: float, shape: Shape = _CIFAR) -> nn.Module:
+    return compress(
+        copy.deepcopy(model),
+        rank=same_share_ranks(model, macs, shape),
+        solver="tensorly",
+        progress=False,
+    )
 
 
 def _tucker_block(conv: nn.Conv2d, share: float) -> nn.Sequential:

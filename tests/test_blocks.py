@@ -11,7 +11,7 @@ from torch import nn
 
 from frappe_compress import CPConv, CPLinear, compress, decompose
 from frappe_compress.blocks._cost import profile
-from frappe_compress.data._inputs import Inputs
+from frappe_compress.data._batch import Batch
 from tests.helpers import macs, planted, relative
 from tests.strategies import convolutions, forms
 
@@ -30,7 +30,7 @@ def rebuilt(conv, cp):
 def test_a_block_equals_its_dense_rebuild_and_costs_what_we_predict(case, form, rank):
     conv, inputs = case
     model = nn.Sequential(conv)
-    predicted = rank * profile(model, Inputs((inputs,))).macs_per_rank(conv, form)
+    predicted = rank * profile(model, Batch((inputs,), 2)).macs_per_rank(conv, form)
     block = compress(model, "0", rank=rank, form=form)[0]
     assert all(type(stage) is type(conv) for stage in block)
     expected = rebuilt(conv, block.to_cp())(inputs)

@@ -7,8 +7,8 @@ from hypothesis import given
 from torch import nn
 
 import frappe_compress as fc
-from frappe_compress.data._inputs import Inputs
-from frappe_compress.pipeline.calibration import _calibrator, _layer_fit, _survey
+from frappe_compress.data._batch import Batch
+from frappe_compress.pipeline.calibration import _layer_fit, _samples, _survey
 from frappe_compress.pipeline.calibration._patches import Moments, sample_patches, sample_rows
 from frappe_compress.pipeline.calibration._sequential import residual_layers
 from models import ResNet
@@ -24,7 +24,7 @@ def test_patches_times_filters_give_the_convolutions_outputs(case):
     outputs = conv(inputs)
     positions = torch.randperm(outputs.numel() // conv.out_channels)[:20]
     filters = conv.weight.flatten(1).unflatten(0, (conv.groups, -1))
-    products = sample_patches(conv, inputs, positions) @ filters.mT
+    products = sample_patches(conv, inputs, positions, outputs.shape) @ filters.mT
     torch.testing.assert_close(products, sample_rows(conv, outputs, positions))
 
 
@@ -33,11 +33,12 @@ def test_running_moments_equal_those_of_all_the_data():
         torch.randn(1, 90, 4).double() + torch.arange(90)[:, None],
         torch.randn(1, 90, 3).double(),
     )
-    moments = Moments()
+    moments, weights = Moments(), torch.rand(90).double()
     for rows in (slice(10), slice(10, 60), slice(60, 90)):
-        moments.add(x[:, rows], y[:, rows])
-    expected = torch.cat([x[0], y[0]], 1).T.cov() * 89
+        moments.add(x[:, rows], y[:, rows], weights[rows])
+    expected = torch.cat([x[0], y[0]], 1).T.cov(correction=0, aweights=weights) * weights.sum()
     torch.testing.assert_close(torch.cat([moments.xx[0], moments.yx[0]]), expected[:, :4])
+    torch.testing.assert_close(moments.yy[0], expected.diagonal()[4:])
 
 
 def error(model, held_out, **options):
@@ -71,11 +72,12 @@ def test_inputs_of_low_rank_are_matched_though_the_weight_is_not(layer, shape):
 def test_samples_spread_over_many_batches(trained, monkeypatch):
     (images, _), (held_out, _) = digits()
     at_once = error(trained, held_out, rank=5, calibration=images[:256])
-    monkeypatch.setattr(_calibrator, "_FIT_ELEMENTS", 2**15)
+    monkeypatch.setattr(_samples, "_FORWARD_BYTES", 3e5)
+    monkeypatch.setattr(_samples, "_SAMPLES", (224, 1024))
     sizes = []
     trained.register_forward_pre_hook(lambda module, args: sizes.append(len(args[0])))
     assert error(trained, held_out, rank=5, calibration=images[:256]) < 1.3 * at_once
-    assert sizes.count(32) >= 16
+    assert sum(10 < size <= 40 for size in sizes) >= 12
 
 
 def test_a_layer_too_wide_for_its_covariance_is_still_improved(trained, monkeypatch):
@@ -145,7 +147,7 @@ def test_only_outputs_that_go_nowhere_but_a_sum_count_as_residual():
             y = self.conv(x)
             return (y + x) * y
 
-    model, example = ResNet(1).eval(), Inputs((torch.randn(2, 3, 8, 8),))
+    model, example = ResNet(1).eval(), Batch((torch.randn(2, 3, 8, 8),), 2)
     names = {m: name for name, m in model.named_modules() if isinstance(m, nn.Conv2d)}
     found = {names[layer] for layer in residual_layers(model, names, example)}
     assert found == {f"layer{stage}.0.conv2" for stage in (1, 2, 3)}

@@ -117,7 +117,7 @@ def test_a_torchvision_name_without_data(cli):
         ("compress tests.helpers:nope --weights dense.pt -o s", "no callable named 'nope'"),
         ("compress models:resnet20 --weights dense.pt -o s", "another architecture"),
         (f"compress {MODEL} -o s", "cannot run on"),
-        (f"compress {MODEL} --shape 1,8,8 --drop 1 -o s", "--drop needs --data with labels"),
+        (f"compress {MODEL} --shape 1,8,8 --drop 1 -o s", "--drop needs --data"),
         (f"compress {MODEL} -o missing/s", "does not exist"),
         (f"compress {MODEL} -o ./dense.pt", "would overwrite the weights"),
         (f"compress {MODEL} -o link.pt", "would overwrite the weights"),

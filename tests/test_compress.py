@@ -92,9 +92,8 @@ class Doubling(nn.Conv2d):
 
 ODD_LAYERS = {
     "depthwise": lambda: nn.Conv2d(8, 8, 3, groups=8),
-    "transposed": lambda: nn.ConvTranspose2d(8, 8, 3),
     "own forward": lambda: Doubling(8, 8, 3),
-    "parametrised": lambda: parametrizations.weight_norm(nn.Conv2d(8, 8, 3)),
+    "parametrised": lambda: parametrizations.orthogonal(nn.Conv2d(8, 8, 3)),
     "pruned": lambda: prune.l1_unstructured(nn.Conv2d(8, 8, 3), "weight", 0.5),
     "lazy": lambda: nn.LazyConv2d(8, 3),
     "quantised": lambda: torch.ao.nn.quantized.Conv2d(8, 8, 3),

@@ -113,7 +113,6 @@ def test_names_and_logging(prefix, own_forward, tmp_path):
 @pytest.mark.parametrize(
     ("callbacks", "message"),
     [
-        (lambda: [callback(at_epoch=3)], "never reached"),
         (lambda: [FrappeCompression("features.4", at_epoch=2)], "is a ReLU"),
         (lambda: [callback(), StochasticWeightAveraging(0.1)], "StochasticWeightAveraging"),
         (lambda: [callback(calibration="test")], "calibration must be"),

@@ -14,6 +14,7 @@ ORDER = [
     "cp",
     "rank",
     "blocks",
+    "runtime",
     "pipeline",
     "storage",
     "training",

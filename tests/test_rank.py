@@ -10,8 +10,9 @@ import torch
 
 import frappe_compress as fc
 from benchmarks.vbmf import vbmf_rank
+from frappe_compress import _cache
 from frappe_compress.cp import _als
-from frappe_compress.rank import _cache, _matched
+from frappe_compress.rank import _matched
 from frappe_compress.rank._baselines import core_consistency
 from frappe_compress.rank._prior import Prior, Sampler
 from tests.helpers import planted, python
@@ -139,13 +140,13 @@ def test_the_cache(tmp_path, monkeypatch):
 
     for damaged in (whole[:999], whole.replace(b"leaf_value=", b"leaf_value=9", 1), b"[]", b"\xff"):
         file.write_bytes(damaged)
-        _cache._remembered.cache_clear()
+        _cache._memory.clear()
         assert fc.estimate_rank(tensor) == expected
         assert file.read_bytes() == whole
     fc.estimate_rank(tensor, seed=1)
     assert len(list(tmp_path.iterdir())) == 2
 
-    _cache._remembered.cache_clear()
+    _cache._memory.clear()
     monkeypatch.setattr(_matched, "Sampler", None)
     assert fc.estimate_rank(tensor) == expected
 
@@ -166,7 +167,7 @@ def test_two_processes_fill_the_cache_after_using_torchs_threads(tmp_path):
         first, second = pool.map(lambda _: python("-c", code, FRAPPE_CACHE_DIR=str(tmp_path)), "ab")
     assert first.stdout == second.stdout
     (file,) = tmp_path.iterdir()
-    assert "surrogate" in json.loads(file.read_text())
+    assert "value" in json.loads(file.read_text())
 
 
 @pytest.mark.parametrize("method", ["normo", "autoten", "ard"])

@@ -1,3 +1,4 @@
+import ast
 import copy
 import itertools
 import re
@@ -11,9 +12,8 @@ from torch import nn
 from torchvision.models import get_model
 
 import frappe_compress as fc
-from frappe_compress.pipeline.rules import _planner
-from frappe_compress.pipeline.rules._allocation import Menu, least_loss, spent
-from tests.helpers import digits, macs, params, planted, ranks, relative, small_cnn, unchanged
+from frappe_compress.pipeline.rules._search import Option, least_cost, least_loss, spent
+from tests.helpers import ROOT, digits, macs, params, planted, ranks, relative, small_cnn, unchanged
 from tests.strategies import forms
 
 
@@ -47,20 +47,52 @@ def test_a_budget_is_nearly_used_and_never_exceeded(widths, share, form, by_macs
     assert 0.97 * budget <= cost(model) <= budget
 
 
-def test_allocation_is_close_to_the_exhaustive_optimum():
-    steps = np.arange(1, 161)
-    menus = [
-        Menu(cost * steps, np.append(loss / steps[:-1], 0))
-        for cost, loss in ((3, 5), (7, 1), (2, 9))
-    ]
+@given(st.integers(0, 999))
+def test_the_search_equals_an_exhaustive_one_for_any_real_costs(seed):
+    rng = np.random.default_rng(seed)
+    menus = [[Option(n, *rng.normal([0, 5], 1)) for n in range(5)] for _ in range(4)]
+    plans, limit = list(itertools.product(*menus)), rng.uniform(-1, 1)
 
     def loss(plan):
-        return sum(menu.losses[option] for menu, option in zip(menus, plan, strict=True))
+        return sum(option.loss for option in plan)
 
-    for budget in (300, 600, 1000):
-        every = itertools.product(*(menu.aligned() for menu in menus))
-        plans = [plan for plan in every if spent(menus, plan) <= budget]
-        assert loss(least_loss(menus, budget, int(0.97 * budget))) <= 1.1 * min(map(loss, plans))
+    # Costs are rounded to a few thousand steps, hence the margin.
+    within = [plan for plan in plans if spent(plan) <= limit - 0.01] or [min(plans, key=spent)]
+    found = least_loss(menus, limit)
+    assert spent(found) <= max(limit, min(map(spent, plans)))
+    assert loss(found) <= min(map(loss, within)) + 1e-9
+    allowed = np.median([loss(plan) for plan in plans])
+    found = least_cost(menus, allowed)
+    assert loss(found) <= allowed + 1e-9
+    assert spent(found) <= min(spent(plan) for plan in plans if loss(plan) <= allowed) + 0.02
+
+
+def test_built_in_rules_ask_a_job_only_public_questions():
+    asked = [
+        node.attr
+        for path in (ROOT / "frappe_compress/pipeline/rules").glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value).endswith("job")
+    ]
+    assert {"cost", "total", "loss", "trial", "fidelity", "correct"} <= set(asked)
+    assert [name for name in asked if name.startswith("_")] == []
+
+
+def test_a_users_rule_gets_true_answers(trained):
+    images, plan, seen = digits()[0][0][:256], {"features.2": 6, "features.5": (8, "cp4")}, {}
+
+    class Asking:
+        def ranks(self, job):
+            seen.update(macs=job.total(plan), params=job.total(plan, "params"))
+            seen.update(estimate=job.loss("features.2", 6), lower=job.loss("features.2", 20))
+            seen.update(measured=job.fidelity({"features.2": 6}).loss)
+            return plan
+
+    fc.compress(trained, rank=Asking(), calibration=images)
+    assert (seen["macs"], seen["params"]) == (macs(trained, images[:1]), params(trained))
+    assert seen["lower"] < seen["estimate"]
+    assert 1 / 4 < seen["estimate"] / seen["measured"] < 4
+    assert trained.features[5].form == "cp4"
 
 
 def test_ranks_go_where_they_are_needed():
@@ -68,16 +100,6 @@ def test_ranks_go_where_they_are_needed():
     model[0].weight.data = torch.tensor(planted((24, 24, 3, 3), 3)).float()
     chosen = ranks(fc.compress(model, rank=fc.Budget(params=0.3)))
     assert 3 <= chosen["0"] < chosen["1"] / 3
-
-
-def test_a_misleading_allocation_falls_back_to_the_same_share(trained, monkeypatch):
-    def misleading(job, name):
-        falling = np.linspace(1, 0, job._layout(name).largest_saving_rank + 1)
-        return falling * (name != "features.5")
-
-    monkeypatch.setattr(_planner, "loss_curve", misleading)
-    chosen = ranks(fc.compress(trained, rank=fc.Budget(macs=0.4), calibration=digits()[0][0][:128]))
-    assert chosen["features.5"] > 5
 
 
 def test_an_impossible_budget_names_the_smallest_possible_one():
@@ -97,10 +119,7 @@ def test_an_impossible_budget_names_the_smallest_possible_one():
         (lambda: fc.Budget(params=float("nan")), "share that remains"),
         (lambda: fc.compress(small_cnn(), rank=fc.Budget(macs=0.5)), "example_input"),
         (lambda: fc.Tolerance(drop=-1, data=[]), "drop must be"),
-        (
-            lambda: fc.compress(small_cnn(), rank=fc.Tolerance(1, torch.ones(2, 1, 8, 8))),
-            "no labels",
-        ),
+        (lambda: fc.compress(small_cnn(), rank=fc.Tolerance(1)), "no inputs to compare"),
         (lambda: fc.Frappe(method="guess"), "method must be"),
     ],
 )

@@ -4,14 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Optional, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from frappe_compress._checks import check_choice, check_rank
 from frappe_compress._state import plain_tensors
-from frappe_compress.blocks._layout import Conv, Dense, Layout
+from frappe_compress.blocks import _strips
+from frappe_compress.blocks._fusion import register
+from frappe_compress.blocks._layout import (
+    CONVS,
+    TRANSPOSED,
+    Conv,
+    Dense,
+    Layout,
+    Transposed,
+    turned,
+)
+from frappe_compress.blocks._padded import PADDED, Padded, pad
+from frappe_compress.blocks._weight import RebuiltWeight, filter_scales
 from frappe_compress.cp._algebra import Factors, balance, rebuild
 from frappe_compress.cp._decompose import FORMS
 from frappe_compress.cp._tensorly import from_tensorly, to_tensorly
@@ -20,7 +32,6 @@ if TYPE_CHECKING:
     from tensorly.cp_tensor import CPTensor
 
 B = TypeVar("B", bound="CPBlock")
-_CONVS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
 
 
@@ -47,9 +58,9 @@ class CPBlock(nn.Sequential):
         check_choice(form, "form", FORMS)
         super().__init__()
         self.rank = check_rank(rank)
-        self.form = form
+        self.form = "cp3" if isinstance(layer, Transposed) else form
         self.error: float | None = None
-        self._shape = tuple(layer.weight.shape)
+        self._shape = tuple(turned(layer, layer.weight).shape)  # outputs first
         self._had_bias = layer.bias is not None  # calibration may add one
         self._groups: int = getattr(layer, "groups", 1)
         with plain_tensors():
@@ -78,15 +89,59 @@ class CPBlock(nn.Sequential):
 
     @property
     def weight(self) -> Tensor:
-        """The dense weight, rebuilt, for parents that read it instead of calling the layer."""
+        """The dense weight, rebuilt, for code that reads it instead of calling the layer.
+
+        Scaling its filters, in place or by assignment, scales the block. Other writes raise.
+        """
+        weight = turned(self, self._filters())
+        tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        return (
+            weight
+            if tracing or type(weight) is not Tensor
+            else RebuiltWeight.of(weight, self._write)
+        )
+
+    def _filters(self) -> Tensor:
         return torch.cat([rebuild(factors) for factors in self._factors()]).view(self._shape)
+
+    def _write(self, weight: Tensor) -> None:
+        with plain_tensors():
+            self._scale_filters(filter_scales(self._filters(), turned(self, weight.detach())))
+
+    def _scale_filters(self, scales: Tensor) -> None:
+        last = self[-1].weight.data
+        last.mul_(scales.view(-1, *[1] * (last.ndim - 1)).to(last.dtype))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            self._write(value)
+        elif name == "bias":
+            self[-1].bias = value
+        else:
+            super().__setattr__(name, value)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if name in ("weight", "bias"):
+            setattr(self, name, param)
+        else:
+            super().register_parameter(name, param)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}weight" in state:
+            raise RuntimeError(
+                f"{prefix}weight is a dense weight, but the layer is compressed; use "
+                "frappe_compress.load(model, state_dict), which makes the model fit the weights"
+            )
+        super()._load_from_state_dict(state, prefix, *args)
 
     @property
     def bias(self) -> Tensor | None:
         return cast("Tensor | None", self[-1].bias)
 
     def _factors(self) -> list[Factors]:
-        first, *kernel, last = (stage.weight.flatten(1).chunk(self._groups) for stage in self[:])
+        first, *kernel, last = (
+            turned(stage, stage.weight).flatten(1).chunk(self._groups) for stage in self[:]
+        )
         return [
             [last[group], first[group].T, *(axis[group].T for axis in kernel)]
             for group in range(self._groups)
@@ -97,7 +152,8 @@ class CPBlock(nn.Sequential):
         matrices = [torch.cat([factor.T for factor in mode]) for mode in others]
         with plain_tensors():
             for stage, matrix in zip(self[:], [*matrices, torch.cat(outputs)], strict=True):
-                stage.weight.copy_(matrix.reshape(stage.weight.shape))
+                shape = turned(stage, stage.weight).shape
+                stage.weight.copy_(turned(stage, matrix.reshape(shape)))
             if self.bias is not None and bias is not None:
                 self.bias.copy_(bias)
 
@@ -106,7 +162,7 @@ class CPBlock(nn.Sequential):
         with plain_tensors():
             like = self[-1].weight
             dense = self._empty_dense().to_empty(device=like.device).to(like.dtype)
-            dense.weight.copy_(self.weight)
+            dense.weight.copy_(turned(self, self._filters()))
             if dense.bias is not None and self.bias is not None:
                 dense.bias.copy_(self.bias).requires_grad_(self.bias.requires_grad)
             if layout := _memory_format(self[0].weight):
@@ -139,6 +195,8 @@ class CPBlock(nn.Sequential):
         cls._check_layer(conv)
         with plain_tensors():
             factors = [factor.to(conv.weight.device) for factor in from_tensorly(cp)]
+            if isinstance(conv, Transposed):
+                raise TypeError("from_cp takes no transposed convolution; use compress")
             sides, shape = tuple(len(factor) for factor in factors), tuple(conv.weight.shape)
             form = "cp4" if len(sides) > 3 else "cp3"
             layout = Layout.of(conv, form)
@@ -167,16 +225,18 @@ class CPConv(CPBlock):
     Lebedev et al., "Speeding-up convolutional neural networks using fine-tuned CP-decomposition".
     """
 
-    _replaces = Conv
+    _replaces: ClassVar[Any] = Conv
+    _options: ClassVar[tuple[str, ...]] = OPTIONS
+    _kinds: ClassVar[Any] = CONVS  # of the stages that carry the options, by spatial axes
 
     def _build(self, layer: Conv, bias: bool) -> list[nn.Module]:
-        for name in ("in_channels", "out_channels", *OPTIONS):
+        for name in ("in_channels", "out_channels", "transposed", "output_padding", *OPTIONS):
             setattr(self, name, getattr(layer, name))
-        conv, groups = _CONVS[len(layer.kernel_size)], layer.groups
-        width = self.rank * groups
-        options = {name: getattr(layer, name) for name in OPTIONS}
+        groups, width = layer.groups, self.rank * layer.groups
+        options = {name: getattr(layer, name) for name in self._options}
 
         def stage(inputs: int, outputs: int, bias: bool = False, **given: Any) -> nn.Module:
+            conv = (self._kinds if given else CONVS)[len(layer.kernel_size)]
             settings = {"kernel_size": 1, "groups": groups, **given}
             return cast(nn.Module, conv(inputs, outputs, bias=bias, device="meta", **settings))
 
@@ -189,10 +249,61 @@ class CPConv(CPBlock):
         spatial = [options] if self.form == "cp3" else [_one_axis(options, axis) for axis in axes]
         return [stage(layer.in_channels, width), *(stage(width, width, **o) for o in spatial), last]
 
-    def _empty_dense(self) -> Dense:
-        options = {name: getattr(self, name) for name in ("in_channels", "out_channels", *OPTIONS)}
-        conv = _CONVS[len(self._shape) - 2]
+    def forward(self, input: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this form)
+            if _strips.suits(self, input):
+                return _strips.run(self, input)
+        for stage in self:
+            input = stage(input)
+        return input
+
+    def _empty_dense(self, kinds: Any = None) -> Dense:
+        options = {n: getattr(self, n) for n in ("in_channels", "out_channels", *self._options)}
+        conv = (kinds or self._kinds)[len(self._shape) - 2]
         return cast(Conv, conv(**options, bias=self.bias is not None, device="meta"))
+
+
+class CPTransposedConv(CPConv):
+    """A transposed convolution as a 1×1 layer, a depthwise transposed one, and a 1×1 layer."""
+
+    _replaces = Transposed
+    _options = (*OPTIONS, "output_padding")
+    _kinds = TRANSPOSED
+
+    def forward(self, input: Tensor, output_size: Optional[list[int]] = None) -> Tensor:  # noqa: UP045
+        for stage in self:
+            if hasattr(stage, "_takes_output_size"):
+                input = stage(input, output_size)
+            else:
+                input = stage(input)
+        return input
+
+    def _build(self, layer: Any, bias: bool) -> list[nn.Module]:
+        stages = super()._build(layer, bias)
+        vars(stages[-2])["_takes_output_size"] = True  # an attribute that TorchScript can see
+        return stages
+
+
+class CPPaddedConv(CPConv):
+    """A block for a convolution that pads its input in a way of its own; see ``Padded``."""
+
+    _replaces = Padded
+
+    def _build(self, layer: Any, bias: bool) -> list[nn.Module]:
+        self.extra_padding, self.extra_mode = layer.extra_padding, layer.extra_mode
+        self.reach, self.steps = layer.reach, layer.steps
+        return super()._build(layer, bias)
+
+    def forward(self, input: Tensor) -> Tensor:
+        for index, stage in enumerate(self):
+            if index == int(len(self) > 2):  # just before the kernel, where channels are few
+                input = pad(input, self.extra_padding, self.extra_mode, self.reach, self.steps)
+            input = stage(input)
+        return input
+
+    def _empty_dense(self, kinds: Any = None) -> Dense:
+        dense: Any = super()._empty_dense(PADDED)
+        return cast(Dense, dense.padding_by(self.extra_padding, self.extra_mode))
 
 
 class CPLinear(CPBlock):
@@ -211,8 +322,13 @@ class CPLinear(CPBlock):
         return nn.Linear(self.in_features, self.out_features, self.bias is not None, device="meta")
 
 
+register([CPConv, CPTransposedConv, CPPaddedConv, CPLinear])
+
+
 def empty_block(layer: Dense, rank: int, form: str, bias: bool) -> CPBlock:
-    return (CPLinear if isinstance(layer, nn.Linear) else CPConv)(layer, rank, form, bias)
+    kinds = (CPLinear, CPTransposedConv, CPPaddedConv)
+    kind = next((kind for kind in kinds if isinstance(layer, kind._replaces)), CPConv)
+    return kind(layer, rank, form, bias)
 
 
 def from_factors(
@@ -222,8 +338,10 @@ def from_factors(
     block = empty_block(layer, groups[0][0].shape[1], form, bias is not None)
     block._assign(groups, bias)
     with plain_tensors():
-        weight = layer.weight.double()
-        block.error = float((block.weight.double() - weight).norm()) / (float(weight.norm()) or 1.0)
+        weight = turned(layer, layer.weight).double()
+        block.error = float((block._filters().double() - weight).norm()) / (
+            float(weight.norm()) or 1.0
+        )
     return block
 
 

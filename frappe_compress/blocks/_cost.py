@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -11,10 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import UninitializedParameter
 
-from frappe_compress._state import in_mode, plain_tensors, seeded
+from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress.blocks._layout import Dense, Layout
-from frappe_compress.blocks._support import named_layers
-from frappe_compress.data._inputs import Inputs
+from frappe_compress.blocks._names import named_layers
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._outputs import explained
 
 
 def count_parameters(module: nn.Module) -> int:
@@ -28,6 +30,7 @@ class Call:
     macs: int
     before: tuple[int, ...]
     after: tuple[int, ...]
+    channels_last: bool
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,12 @@ class Profile:
 
     macs: int
     calls: dict[nn.Module, list[Call]]
+
+    @property
+    def activations(self) -> list[int]:
+        """The number of values in each layer's input and output."""
+        calls = (call for calls in self.calls.values() for call in calls)
+        return [math.prod(shape) for call in calls for shape in (call.before, call.after)]
 
     def macs_of(self, layer: nn.Module) -> int:
         return sum(call.macs for call in self.calls.get(layer, ()))
@@ -50,7 +59,7 @@ class Profile:
         return total
 
 
-def profile(model: nn.Module, inputs: Inputs, name: str = "example_input") -> Profile:
+def profile(model: nn.Module, inputs: Batch, name: str = "example_input") -> Profile:
     from torch.utils.flop_counter import FlopCounterMode
 
     counter = FlopCounterMode(display=False)
@@ -63,18 +72,13 @@ def profile(model: nn.Module, inputs: Inputs, name: str = "example_input") -> Pr
     def after(layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> None:
         macs = (counter.get_total_flops() - started.pop()) // 2
         first = next(iter((*args, *kwargs.values())))
-        calls[layer].append(Call(macs, tuple(first.shape), tuple(output.shape)))
+        last = first.ndim > 3 and first.stride(1) == 1 and not first.is_contiguous()
+        calls[layer].append(Call(macs, tuple(first.shape), tuple(output.shape), last))
 
-    with ExitStack() as hooks, seeded(0), plain_tensors(), in_mode(model, False):
+    with ExitStack() as hooks, seeded(0), plain_tensors(), in_eval(model):
         for layer in named_layers(model).values():
             hooks.enter_context(layer.register_forward_pre_hook(before))
             hooks.enter_context(layer.register_forward_hook(after, prepend=True, with_kwargs=True))
-        try:
-            with counter:
-                inputs.feed(model)
-        except RuntimeError as error:
-            shapes = ", ".join(str(tuple(value.shape)) for value in inputs.tensors())
-            raise ValueError(
-                f"the model cannot run on {name} of shape {shapes}: {error}"
-            ) from error
+        with explained(inputs, name), counter:
+            inputs.run(model)
     return Profile(counter.get_total_flops() // 2, dict(calls))

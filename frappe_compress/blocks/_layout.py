@@ -5,12 +5,36 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from frappe_compress.cp._decompose import form_shape
 
 Conv = nn.Conv1d | nn.Conv2d | nn.Conv3d
-Dense = Conv | nn.Linear
+Transposed = nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
+Dense = Conv | Transposed | nn.Linear
+CONVS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
+
+
+def turned(layer: nn.Module, weight: Tensor) -> Tensor:
+    """A weight of ``layer`` with its outputs first, or such a weight back in the layer's order.
+
+    Only a transposed convolution stores its inputs first.
+    """
+    if not getattr(layer, "transposed", False):
+        return weight
+    return weight.unflatten(0, (layer.groups, -1)).transpose(1, 2).flatten(0, 1)
+
+
+def outputs_of(layer: Dense) -> int:
+    return layer.out_features if isinstance(layer, nn.Linear) else layer.out_channels
+
+
+def dense_groups(layer: Dense, shape: tuple[int, ...]) -> Tensor:
+    """The weight as (groups, *shape), in at least single precision."""
+    weight = turned(layer, layer.weight.detach())
+    return weight.to(torch.promote_types(weight.dtype, torch.float32)).reshape(-1, *shape)
 
 
 @dataclass(frozen=True)
@@ -19,13 +43,16 @@ class Layout:
 
     groups: int
     shape: tuple[int, ...]
+    transposed: bool = False
 
     @classmethod
     def of(cls, layer: Dense, form: str) -> Layout:
         groups = getattr(layer, "groups", 1)
-        outputs, inputs, *kernel = layer.weight.shape
+        first, second, *kernel = layer.weight.shape
         kernel = kernel if math.prod(kernel) > 1 else []
-        return cls(groups, form_shape((outputs // groups, inputs, *kernel), form))
+        if isinstance(layer, Transposed):
+            return cls(groups, form_shape((second, first // groups, *kernel), "cp3"), True)
+        return cls(groups, form_shape((first // groups, second, *kernel), form))
 
     @property
     def dense_weights(self) -> int:
@@ -43,6 +70,9 @@ class Layout:
     def macs_per_rank(self, before: tuple[int, ...], after: tuple[int, ...]) -> int:
         """MACs of one component, given the spatial sizes before and after the layer."""
         outputs, inputs, *kernel = self.shape
+        if self.transposed:  # its kernel is applied once for each input position
+            spread = (inputs + sum(kernel)) * math.prod(before)
+            return self.groups * (spread + outputs * math.prod(after))
         if not kernel:
             return self.weights_per_rank * math.prod(after)
         # The first 1×1 runs before the stride, and each kernel axis shrinks only its own side.

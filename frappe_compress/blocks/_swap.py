@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 
 # A block takes over these very dictionaries, so hooks keep firing and their handles keep working.
 _HOOKS = (
@@ -22,6 +25,12 @@ _HOOKS = (
 )
 
 
+def norm_hooks(layer: nn.Module) -> list[Any]:
+    """The hooks by which old-style weight norm and spectral norm set the layer's weight."""
+    hooks = layer._forward_pre_hooks.values()
+    return [hook for hook in hooks if isinstance(hook, WeightNorm | SpectralNorm)]
+
+
 def swap(
     model: nn.Module,
     blocks: Mapping[Any, nn.Module],
@@ -31,6 +40,14 @@ def swap(
     for layer, block in blocks.items():
         for name in _HOOKS:
             setattr(block, name, getattr(layer, name))
+        if norms := norm_hooks(layer):
+            kept = (item for item in layer._forward_pre_hooks.items() if item[1] not in norms)
+            block._forward_pre_hooks = OrderedDict(kept)
+    relink(model, blocks, undo)
+
+
+def relink(model: nn.Module, blocks: Mapping[Any, nn.Module], undo: ExitStack) -> None:
+    """The same, but every module keeps its own hooks."""
     for parent in list(model.modules()):
         for name, child in list(parent._modules.items()):
             if child is not None and child in blocks:
@@ -46,8 +63,9 @@ def update_optimizer(
     for layer, block in blocks.items():
         old = {name.rpartition(".")[2]: p for name, p in layer.named_parameters()}
         heirs.update({parameter: [] for parameter in layer.parameters()})
+        weight = old.get("weight", max(old.values(), key=Tensor.numel))  # a norm renames it
         for name, parameter in block.named_parameters():
-            heirs[old.get(name.rpartition(".")[2], old["weight"])].append(parameter)
+            heirs[old.get(name.rpartition(".")[2], weight)].append(parameter)
     for group in optimizer.param_groups:
         parameters = group["params"]
         if (names := group.get("param_names")) is not None:
@@ -77,9 +95,9 @@ def swapped(model: nn.Module, blocks: Mapping[Any, nn.Module]) -> Iterator[None]
         yield
 
 
-def call_dense(layer: nn.Module, input: Tensor) -> Tensor:
+def call_dense(layer: nn.Module, input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """The layer's own ``forward``, even while it is rerouted."""
-    return cast(Tensor, type(layer).forward(layer, input))
+    return cast(Tensor, type(layer).forward(layer, input, *args, **kwargs))
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from typing import Any
 from frappe_compress._files import check_destination
 from frappe_compress.cli._parser import parser
 
-_HOMES = {"rank": "_ranks", "inspect": "_ranks", "demo": "_demo"}
+_HOMES = {"rank": "_ranks", "inspect": "_ranks", "demo": "_demo", "tradeoff": "_tradeoff"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

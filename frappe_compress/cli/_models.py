@@ -6,67 +6,60 @@ import copy
 import json
 import logging
 from argparse import Namespace
-from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 import frappe_compress as fc
 from frappe_compress._files import replacing
-from frappe_compress._state import seeded
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._cost import profile
-from frappe_compress.blocks._support import named_layers
-from frappe_compress.cli._sources import Data, open_data, open_model
-from frappe_compress.data._inputs import output_tensors, read_batches, read_example
+from frappe_compress.blocks._names import named_layers
+from frappe_compress.cli._build import imported
+from frappe_compress.cli._task import Task
+from frappe_compress.data._outputs import output_tensors
 from frappe_compress.pipeline._compress import RankSpec
-from frappe_compress.storage._export import OnnxModel
+from frappe_compress.runtime._onnx import Session, require_onnx
+from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH
 
 _log = logging.getLogger("frappe_compress")
 
 
-def _first(model: nn.Module, batches: Any, count: int) -> Iterator[Tensor]:
-    for inputs, _ in read_batches(model, batches, "--data"):
-        yield inputs.args[0][:count]
-        if (count := count - len(inputs)) <= 0:
-            return
-
-
-def _example(model: nn.Module, data: Data | None, args: Namespace) -> Tensor:
-    with seeded(0):
-        batch = next(_first(model, data.calibration, 16)) if data else torch.randn(2, *args.shape)
-    # A wrong shape should fail before the work.
-    profile(model, read_example(model, batch), "--data" if data else "--shape's input")
-    return batch
-
-
-def _require(data: Data | None, option: str, labels: bool) -> Data:
-    if data is None or (labels and not data.labelled):
-        raise ValueError(f"{option} needs --data{' with labels' * labels}")
-    return data
-
-
-def _rule(args: Namespace, data: Data | None, example: Tensor) -> RankSpec:
+def _rule(args: Namespace, task: Task, runtime: str) -> RankSpec:
     if args.drop is not None:
-        return fc.Tolerance(args.drop, _require(data, "--drop", True).validation)
+        return fc.Tolerance(args.drop, task.require("--drop").validation, task.metric)
+    if args.time is not None:
+        return fc.Budget(latency=args.time, runtime=runtime)
     if args.macs is not None or args.params is not None:
-        return fc.Budget(macs=args.macs, params=args.params, example_input=example)
+        return fc.Budget(macs=args.macs, params=args.params)
     return args.rank or fc.Frappe()
 
 
 def run_compress(args: Namespace) -> tuple[str, Any]:
-    model, data = open_model(args), open_data(args)
-    example = _example(model, data, args)
-    if args.epochs:
-        _require(data, "--epochs", False)
-    dense = copy.deepcopy(model)
+    onnx = args.output.suffix.lower() == ".onnx"
+    precision = args.precision or ("int8" if onnx and args.runtime == INT8 else "float32")
+    if args.precision and not onnx:
+        raise ValueError("--precision is for an output that ends in .onnx")
+    if args.runtime and args.time is None:
+        raise ValueError("--runtime goes with --time")
+    if onnx:
+        require_onnx("an .onnx output")
+    task = Task(args)
+    model, data, dense = task.model, task.data, copy.deepcopy(task.model)
+    if args.epochs or precision == "int8":
+        task.require("--epochs" if args.epochs else "int8")
+    rule = _rule(
+        args, task, args.runtime or (INT8 if precision == "int8" else ONNX if onnx else TORCH)
+    )
     _log.info("compressing")
     fc.compress(
         model,
         args.layer,
-        rank=_rule(args, data, example),
-        calibration=data and _first(model, data.calibration, args.samples),
+        rank=rule,
+        calibration=task.calibration(args.samples),
+        example_input=task.example_for(rule, args.latency or 1),
+        forward=task.forward,
         form=args.form,
         seed=args.seed,
     )
@@ -77,23 +70,30 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
             epochs=args.epochs,
             teacher=dense,
             validation=data.validation,
+            loss=imported(args.loss),
+            metric=task.metric if data.validation else None,
+            forward=task.forward,
             seed=args.seed,
         )
-    fc.save(model, args.output)
-    table = fc.summary(model, example, batch_size=args.latency)
-    text, result, accuracy = str(table), json.loads(table.to_json()), None
-    if data and data.labelled:
+    if onnx:
+        exported = _export(args, task, precision)
+    else:
+        fc.save(model, args.output)
+        exported = f"Saved {args.output}", {"output": str(args.output)}
+    batch = args.latency or (1 if args.time else None)
+    runtime = getattr(rule, "runtime", None) or TORCH
+    table = fc.summary(model, task.example, batch_size=batch, runtime=runtime, forward=task.forward)
+    text, result, scores = str(table), json.loads(table.to_json()), None
+    if task.scored:
         _log.info("scoring on the test split")
-        accuracy = fc.evaluate(dense, data.test), fc.evaluate(model, data.test)
-        text += "\nTest accuracy: {:.2f}% -> {:.2f}%".format(*accuracy)
-        result["dense_accuracy"], result["accuracy"] = accuracy
+        scores = task.score(dense), task.score(model)
+        text += f"\nTest {task.name}: {task.show(scores[0])} -> {task.show(scores[1])}"
+        result["dense_accuracy"], result["accuracy"] = scores
     if args.report:
-        layers = named_layers(model)
-        names = [name for name, layer in layers.items() if isinstance(layer, CPBlock)]
-        fc.report(
-            table, args.report, accuracy=accuracy, estimate=_only_estimate(dense, names, args)
-        )
-    return f"{text}\nSaved {args.output}", {**result, "output": str(args.output)}
+        names = [name for name, layer in named_layers(model).items() if isinstance(layer, CPBlock)]
+        estimate = _only_estimate(dense, names, args)
+        fc.report(table, args.report, accuracy=scores, metric=task.name, estimate=estimate)
+    return f"{text}\n{exported[0]}", {**result, **exported[1], "data": data and data.origin}
 
 
 def _only_estimate(model: nn.Module, names: list[str], args: Namespace) -> fc.RankEstimate | None:
@@ -105,13 +105,16 @@ def _only_estimate(model: nn.Module, names: list[str], args: Namespace) -> fc.Ra
 
 
 def run_sweep(args: Namespace) -> tuple[str, Any]:
-    model, data = open_model(args), _require(open_data(args), "sweep", True)
-    options = {"form": args.form, "seed": args.seed}
+    task = Task(args)
+    model, data = task.model, task.require("sweep", labels=task.metric is None)
+    options = {"form": args.form, "seed": args.seed, "forward": task.forward}
     curve = fc.sweep(
         model,
         args.layer,
         args.ranks,
-        data.validation,
+        data.validation or data.train,
+        metric=task.metric,
+        loss=imported(args.loss),
         train=data.train if args.epochs else None,
         epochs=args.epochs or 1,
         output=args.output,
@@ -125,7 +128,8 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
         point = next(p for p in curve.points if p.rank == (curve.knee or curve.points[-1].rank))
         table = fc.summary(
             fc.compress(model, curve.layers, rank=point.rank, **options),
-            _example(model, data, args),
+            task.example,
+            forward=task.forward,
         )
         fc.report(
             table, args.report, accuracy=(curve.dense, point.before), curve=curve, estimate=estimate
@@ -135,24 +139,36 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
 
 
 def run_export(args: Namespace) -> tuple[str, Any]:
-    model, data = open_model(args), open_data(args)
-    example = _example(model, data, args)
+    task = Task(args)
+    if args.precision == "int8":
+        task.require("int8")
+    text, result = _export(args, task, args.precision)
+    if task.scored:
+        result["accuracy"] = task.score(task.model)
+        text += f"\nIn torch it is {task.show(result['accuracy'])}."
+    return text, result
+
+
+def _export(args: Namespace, task: Task, precision: str) -> tuple[str, dict[str, Any]]:
     _log.info("exporting")
+    model, example = task.model, task.example
     with replacing(args.output) as scratch, torch.no_grad():
-        fc.export_onnx(model, example, scratch)
-        exported = OnnxModel(scratch)
-        wanted = output_tensors(model(example))[0]
-        difference = float((exported(example) - wanted).abs().max())
-        if not difference <= 1e-2 * float(wanted.abs().max()) + 1e-6:
+        calibration = task.calibration(1024) if precision == "int8" else None
+        options = {"precision": precision, "calibration": calibration, "forward": task.forward}
+        found = fc.export_onnx(model, example, scratch, **options)
+        session = Session(scratch)
+        wanted = output_tensors(example.run(model))[0]
+        difference = float((session.outputs(example)[0] - wanted).abs().max())
+        if found is None and not difference <= 1e-2 * float(wanted.abs().max()) + 1e-6:
             raise ValueError(f"onnxruntime's outputs differ from torch's by {difference:.3g}")
-    result = {"output": str(args.output), "largest_difference": difference}
-    text = f"Saved {args.output}; onnxruntime and torch differ by at most {difference:.1e}."
-    if data and data.labelled:
-        _log.info("scoring on the test split")
-        scores = {
-            "accuracy": fc.evaluate(model, data.test),
-            "onnx_accuracy": fc.evaluate(exported, data.test),
-        }
-        text += "\nTest accuracy: {:.2f}% in torch, {:.2f}% in onnxruntime".format(*scores.values())
-        result.update(scores)
+    result: dict[str, Any] = {"output": str(args.output), "largest_difference": difference}
+    if found is None:
+        text = f"Saved {args.output}; onnxruntime and torch differ by at most {difference:.1e}."
+    else:
+        text = f"Saved {args.output} in int8. {found.against('float')}"
+        result["int8_fidelity"] = asdict(found)
+    if task.scored:
+        _log.info("scoring the file on the test split")
+        result["onnx_accuracy"] = task.score(session)
+        text += f"\nTest {task.name} in onnxruntime: {task.show(result['onnx_accuracy'])}"
     return text, result

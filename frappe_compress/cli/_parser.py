@@ -9,6 +9,8 @@ from typing import Any, NoReturn
 
 from frappe_compress import __version__
 
+_PRECISIONS = ("float32", "int8")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -81,8 +83,9 @@ def parser() -> argparse.ArgumentParser:
         "compress a model and save it",
         "resnet18 --weights r18.pth --params 0.5 -o small.safetensors",
         "models:resnet20 --weights r20.th --data cifar10 --macs 1/3 -o small.safetensors",
+        "resnet18 --weights r18.pth --data pics --time 0.7 --runtime onnxruntime-int8 -o q.onnx",
     )
-    _model_and_data(sub, "the .safetensors file to write")
+    _model_and_data(sub, "the .safetensors or .onnx file to write")
     _decomposition(sub)
     sub.add_argument(
         "--layer", action="append", help="name or glob; repeatable (default: convolutions)"
@@ -93,11 +96,36 @@ def parser() -> argparse.ArgumentParser:
     rule.add_argument(
         "--params", type=_share, metavar="SHARE", help="share of the parameters to keep"
     )
-    rule.add_argument("--drop", type=float, metavar="POINTS", help="validation accuracy to give up")
-    sub.add_argument(
-        "--samples", type=_count, default=1024, help="calibration images (default: 1024)"
+    rule.add_argument("--time", type=_share, metavar="SHARE", help="share of the time to keep")
+    rule.add_argument(
+        "--drop",
+        type=float,
+        metavar="POINTS",
+        help="validation score to give up; without labels, percent of answers that may change",
     )
-    sub.add_argument("--latency", type=_count, metavar="BATCH", help="time it at this batch size")
+    _timing(sub, None, "time it at this batch size, which --time then counts at too")
+    sub.add_argument(
+        "--precision",
+        choices=_PRECISIONS,
+        help="of an .onnx output (default: int8 for that --runtime, else float32)",
+    )
+
+    sub = command(
+        "tradeoff",
+        "draw the score, or the fidelity, against measured time for several budgets",
+        "resnet18 --weights r18.pth --data photos --times 0.8,0.6,0.4 -o tradeoff.png",
+    )
+    _model_and_data(sub, "the picture to write")
+    sub.add_argument("--layer", action="append", help="name or glob; repeatable")
+    sub.add_argument(
+        "--times",
+        type=lambda text: [_share(part) for part in text.split(",")],
+        default="0.8,0.65,0.5",
+        metavar="SHARES",
+        help="shares of the dense model's time (default: %(default)s)",
+    )
+    _timing(sub, "onnxruntime", "the batch size to time at (default: 1)")
+    sub.add_argument("--seed", type=int, default=0)
 
     sub = command(
         "sweep",
@@ -118,6 +146,9 @@ def parser() -> argparse.ArgumentParser:
         "models:resnet20 --weights small.safetensors --data cifar10 -o small.onnx",
     )
     _model_and_data(sub, "the .onnx file to write")
+    sub.add_argument(
+        "--precision", choices=_PRECISIONS, default="float32", help="int8 needs --data"
+    )
 
     sub = command(
         "demo", "train, compress and sweep a small CNN on bundled digits", "", "--output results"
@@ -142,6 +173,9 @@ def _model_and_data(sub: Any, output: str) -> None:
     )
     sub.add_argument("--classes", type=_count, help="passed to the model as num_classes")
     sub.add_argument("-o", "--output", type=Path, required=True, help=output)
+    task = sub.add_argument_group("your own task, each as module:callable")
+    task.add_argument("--forward", help="forward(model, batch) gives the outputs that matter")
+    task.add_argument("--metric", help="metric(model, data) gives a score; higher is better")
     data = sub.add_argument_group("data")
     data.add_argument(
         "--data", help="'cifar10', a CIFAR-10 folder, an image folder, or an array file"
@@ -156,8 +190,22 @@ def _model_and_data(sub: Any, output: str) -> None:
     )
 
 
+def _timing(sub: Any, runtime: str | None, batch: str) -> None:
+    sub.add_argument(
+        "--runtime",
+        choices=("torch", "onnxruntime", "onnxruntime-int8"),
+        default=runtime,
+        help=f"where time is measured (default: {runtime or 'that of the output file'})",
+    )
+    sub.add_argument("--latency", type=_count, metavar="BATCH", help=batch)
+    sub.add_argument(
+        "--samples", type=_count, default=1024, help="most calibration images (default: 1024)"
+    )
+
+
 def _decomposition(sub: Any) -> None:
     sub.add_argument("--form", choices=("cp3", "cp4"), default="cp3")
     sub.add_argument("--epochs", type=_count, help="fine-tune for this long (default: not at all)")
+    sub.add_argument("--loss", help="module:callable; loss(output, target) for --epochs")
     sub.add_argument("--seed", type=int, default=0)
     sub.add_argument("--report", type=Path, metavar="HTML", help="write a self-contained report")

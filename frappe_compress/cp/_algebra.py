@@ -69,12 +69,14 @@ def balance(factors: Sequence[Tensor]) -> Factors:
     share = norms.log().mean(0).exp()
     dead = ~(share > share.max() * 1e-6)
     spare = float(share.max()) * 0.1 or 0.1
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator("cpu").manual_seed(0)
     order = share.argsort(descending=True, stable=True)
     balanced = []
     for mode, (factor, norm) in enumerate(zip(factors, norms, strict=True)):
         scaled = factor * (share / norm)
-        noise = torch.randn(len(factor), int(dead.sum()), generator=generator, dtype=torch.float64)
+        noise = torch.randn(
+            len(factor), int(dead.sum()), generator=generator, dtype=torch.float64, device="cpu"
+        )
         scaled[:, dead] = noise.to(scaled) * (spare / math.sqrt(len(factor)) if mode else 0.0)
         balanced.append(scaled[:, order].to(factor.dtype))
     return balanced

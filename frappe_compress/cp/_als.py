@@ -31,9 +31,11 @@ Update = Callable[[int, Tensor, Tensor], Tensor]
 
 
 def random_factors(tensor: Tensor, rank: int, seed: int) -> Factors:
-    generator = torch.Generator().manual_seed(seed % 2**64)
+    generator = torch.Generator("cpu").manual_seed(seed % 2**64)
     return [
-        torch.randn(side, rank, generator=generator, dtype=torch.float64).to(tensor.device)
+        torch.randn(side, rank, generator=generator, dtype=torch.float64, device="cpu").to(
+            tensor.device
+        )
         / side**0.5
         for side in tensor.shape
     ]

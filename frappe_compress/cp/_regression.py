@@ -2,6 +2,9 @@
 
 For input patches x and targets y this minimises E‖y − Wx‖² over CP weights W, in the metric of
 how much each output direction matters. Everything follows from E[xxᵀ] and E[yxᵀ].
+
+The error includes the noise that rounding to int8 would add between a block's layers. That noise
+grows with each component's own size, so the fit avoids large components that cancel.
 """
 
 from __future__ import annotations
@@ -26,8 +29,10 @@ from frappe_compress.cp._algebra import (
 )
 from frappe_compress.cp._whitening import Whitening, mode_covariances, multiply_modes
 
-_PENALTY = 0.002  # as in ALS, on components that cancel
-_ENOUGH = 0.002  # relative progress over 25 steps, below which the search stops
+# The variance of rounding to 8 bits, as a share of the signal's, if the range spans 18 deviations.
+ROUNDING = 18**2 / (12 * 255**2)
+_WINDOW = 10  # steps over which progress is judged
+_ENOUGH = 0.002  # relative progress in one window, below which the search stops
 _MEMORY = 8  # steps that L-BFGS remembers
 
 
@@ -66,8 +71,10 @@ def regress(
         factors = start(best.reshape(shape) / norm)
     else:
         factors = [root.T @ f.double() for root, f in zip(whitening.roots, start, strict=True)]
-    inner = [f / f.norm(dim=0).clamp_min(1e-30) for f in balance(factors)[1:]]
-    point = _minimise(_Objective(covariance, cross / norm), inner, steps)
+    inner = [f.double() / f.norm(dim=0).clamp_min(1e-30) for f in balance(factors)[1:]]
+    # The first layer's rounding passes through the kernel as white noise would.
+    white = [inverse.T @ inverse / len(inverse) for inverse in inverses[1:]]
+    point = _minimise(_Objective(covariance, cross / norm, white), inner, steps)
     return balance(whitening.undo([point.outer * norm, *point.inner]))
 
 
@@ -81,35 +88,44 @@ class _Point:
 
 @dataclass
 class _Objective:
-    """Penalised relative squared error. The output factor is solved for, not searched."""
+    """Relative squared error, with rounding. The output factor is solved for, not searched."""
 
     covariance: Tensor
     cross: Tensor
-    ridge: float = 1e-6
+    white: list[Tensor]  # for each kernel mode, the covariance of white noise after whitening
 
     def at(self, inner: Factors) -> _Point:
         dtype = self.cross.dtype
         filters = khatri_rao([factor.to(dtype) for factor in inner])
         spread = self.covariance @ filters
         right = (self.cross @ filters).double()
-        outer = solve(cholesky((filters.T @ spread).double(), self.ridge), right)
+        pulls = [inner[0], *map(torch.matmul, self.white, inner[1:])]
+        gains = [(factor * pull).sum(0) for factor, pull in zip(inner, pulls, strict=True)]
+        normal = (filters.T @ spread).double()
+        normal.diagonal().add_(ROUNDING * (normal.diagonal() + math.prod(gains)))
+        outer = solve(cholesky(normal, 0.0), right)
         gram = outer.T @ outer
-        gram.diagonal().mul_(1 + self.ridge)
-        slope = spread @ gram.to(dtype) - self.cross.T @ outer.to(dtype)
+        noise = ROUNDING * gram.diagonal()
+        gram.diagonal().add_(noise)
+        slope = torch.addmm(spread @ gram.to(dtype), self.cross.T, outer.to(dtype), alpha=-1)
         slope = slope.view(*(len(factor) for factor in inner), -1)
-        gradient = torch.cat([contract(slope, inner, mode) for mode in range(len(inner))])
+        gradient = torch.cat(
+            [
+                contract(slope, inner, mode) + pulls[mode] * (noise * hadamard(gains, mode))
+                for mode in range(len(inner))
+            ]
+        )
         return _Point(inner, outer, 1 - float((outer * right).sum()), gradient.double())
 
 
 def _minimise(objective: _Objective, inner: Factors, steps: int) -> _Point:
     """L-BFGS whose first guess at the inverse Hessian is an ALS step."""
-    objective.ridge = max(objective.at(inner).value * _PENALTY, 1e-6)
     point = objective.at(inner)
     sides = [len(factor) for factor in inner]
     history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY)
     earlier = math.inf
     for step in range(steps):
-        if step % 25 == 0:
+        if step % _WINDOW == 0:
             if point.value > earlier * (1 - _ENOUGH):
                 break
             earlier = point.value

@@ -58,5 +58,5 @@ class Whitening:
     def undo(self, factors: Factors) -> Factors:
         return [
             torch.linalg.solve_triangular(root.T, factor.double(), upper=True)
-            for root, factor in zip(self.roots, factors, strict=True)
+            for root, factor in zip(self.roots, factors, strict=False)
         ]

@@ -20,7 +20,7 @@ class Batches:
     Parameters
     ----------
     images
-        Shape (N, C, ...). ``uint8`` is scaled to [0, 1].
+        Shape (N, C, ...). ``uint8`` and ``uint16`` are scaled to [0, 1].
     labels
         Shape (N,). Without labels a batch is ``(inputs,)``.
     mean, std
@@ -63,27 +63,33 @@ class Batches:
         return replace(self, images=self.images[:count], labels=labels)
 
     def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
-        generator = torch.Generator()
+        generator = torch.Generator("cpu")
         if self.shuffle or self.augment:
-            generator.manual_seed(int(torch.randint(2**62, ())) if self.seed is None else self.seed)
+            generator.manual_seed(
+                int(torch.randint(2**62, (), device="cpu")) if self.seed is None else self.seed
+            )
         count = len(self.images)
-        order = torch.randperm(count, generator=generator) if self.shuffle else torch.arange(count)
+        order = torch.arange(count, device="cpu")
+        if self.shuffle:
+            order = torch.randperm(count, generator=generator, device="cpu")
         per_channel = (-1,) + (1,) * (self.images.ndim - 2)
-        mean, std = (torch.tensor(v).view(per_channel) for v in (self.mean, self.std))
+        mean, std = (
+            torch.tensor(v, device=self.images.device).view(per_channel)
+            for v in (self.mean, self.std)
+        )
         for chosen in order.split(self.batch_size):
-            images = self.images[chosen]
+            images = self.images.index_select(0, chosen.to(self.images.device)).float()
             if self.augment:
                 images = _shift_and_mirror(images, generator)
-            scale = 255 if images.dtype == torch.uint8 else 1
-            inputs = (images.float() / scale - mean) / std
+            scale = {torch.uint8: 255, torch.uint16: 65535}.get(self.images.dtype, 1)
+            inputs = (images / scale - mean) / std
             yield (inputs,) if self.labels is None else (inputs, self.labels[chosen])
 
 
 def _shift_and_mirror(images: Tensor, generator: torch.Generator) -> Tensor:
     count, _, height, width = images.shape
     windows = F.pad(images, (_SHIFT,) * 4).unfold(2, height, 1).unfold(3, width, 1)
-    top, left = torch.randint(2 * _SHIFT + 1, (2, count), generator=generator)
-    crops = windows[torch.arange(count), :, top, left]
-    mirror = torch.rand(count, generator=generator) < 0.5
-    crops[mirror] = crops[mirror].flip(-1)
-    return crops
+    top, left = torch.randint(2 * _SHIFT + 1, (2, count), generator=generator, device="cpu")
+    crops = windows[torch.arange(count, device="cpu"), :, top, left]
+    mirror = (torch.rand(count, generator=generator, device="cpu") < 0.5).to(crops.device)
+    return torch.where(mirror.view(-1, 1, 1, 1), crops.flip(-1), crops)

@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +16,15 @@ from torch import nn
 from frappe_compress._checks import check_count
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._cost import count_parameters
-from frappe_compress.blocks._support import named_layers
+from frappe_compress.blocks._names import named_layers
+from frappe_compress.blocks._notes import fidelity, set_fidelity
 from frappe_compress.blocks._swap import swap
+from frappe_compress.data._batch import Forward
+from frappe_compress.data._scores import Metric
 from frappe_compress.lightning import _trainer
 from frappe_compress.pipeline._compress import DEFAULT_RULE, RankSpec, check_options, compress
 from frappe_compress.pipeline._select import LayerSpec, matching, select
+from frappe_compress.pipeline.rules._tolerance import Tolerance
 from frappe_compress.storage._load import layers_for, load
 
 if TYPE_CHECKING or find_spec("lightning") is None:
@@ -49,8 +54,10 @@ class FrappeCompression(_Base):
         Counted from 0; 0 compresses before any training.
     calibration
         As for ``compress``, or ``"train"`` for the training loader.
-    rank, form, solver, seed
-        As for ``compress``.
+    metric
+        For a ``Tolerance`` that has none of its own.
+    rank, example_input, forward, form, solver, seed, progress
+        As for ``compress``. ``forward`` gets the whole module, and a batch.
     """
 
     def __init__(
@@ -60,17 +67,27 @@ class FrappeCompression(_Base):
         at_epoch: int = 0,
         rank: RankSpec = DEFAULT_RULE,
         calibration: Any = None,
+        example_input: Any = None,
+        forward: Forward | None = None,
+        metric: Metric | None = None,
         form: str = "cp3",
         solver: str = "als",
         seed: int = 0,
+        progress: bool = True,
     ) -> None:
         check_options(rank, form, solver, seed)
         if isinstance(calibration, str) and calibration != "train":
             raise ValueError(f"calibration must be 'train', inputs or batches, got {calibration!r}")
+        if metric is not None:
+            if not isinstance(rank, Tolerance) or rank.metric is not None:
+                raise ValueError("metric= is for rank=Tolerance(...) without a metric of its own")
+            rank = replace(rank, metric=metric)
         self.at_epoch = check_count(at_epoch, "at_epoch", 0)
         self._layer = list(rank) if layer is None and isinstance(rank, Mapping) else layer
         self._rank, self._calibration = rank, calibration
         self._options: dict[str, Any] = {"form": form, "solver": solver, "seed": seed}
+        self._options |= {"example_input": example_input, "progress": progress}
+        self._forward = forward
         self._tried = False
         self._groups: list[Any] = []
         self._hooks = ExitStack()
@@ -133,7 +150,7 @@ class FrappeCompression(_Base):
             return module, self._layer, self._rank
         (name, network), layer, rank = children[0], self._layer, self._rank
         owner = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
-        own_forward = owner.__name__ != "LightningModule"
+        own_forward = owner.__name__ != "LightningModule" or self._forward is not None
 
         def rename(pattern: str) -> str:
             inside = pattern.removeprefix(f"{name}.") if matching(module, pattern) else pattern
@@ -158,22 +175,35 @@ class FrappeCompression(_Base):
     def _compress(self, trainer: Any, module: nn.Module) -> None:
         if self._tried or self._is_compressed(module):
             return
+        network, layer, rank = self._target(module)
+        _trainer.check_holders(trainer, select(network, layer).originals.values())
         self._tried, dense = True, count_parameters(module)
         self._hooks.close()  # checkpoints are loaded by now; the load below must not set it off
         with _trainer.following(trainer):
             if trainer.is_global_zero:
-                network, layer, rank = self._target(module)
                 batches = self._calibration
                 if isinstance(batches, str):
                     batches = _trainer.training_batches(trainer)
-                compress(network, layer, rank=rank, calibration=batches, **self._options)
+                compress(
+                    network,
+                    layer,
+                    rank=rank,
+                    calibration=batches,
+                    forward=self._forward,
+                    **self._options,
+                )
             if trainer.world_size > 1:
                 weights = {name: value.cpu() for name, value in module.state_dict().items()}
-                load(module, trainer.strategy.broadcast(weights))
+                measured = trainer.strategy.broadcast(fidelity(module))
+                set_fidelity(load(module, trainer.strategy.broadcast(weights)), measured)
         _trainer.forget_dense_scores(trainer)
         blocks = {n: m for n, m in named_layers(module).items() if isinstance(m, CPBlock)}
-        figures = {f"frappe/rank/{name}": block.rank for name, block in blocks.items()}
+        figures: dict[str, float] = {
+            f"frappe/rank/{name}": block.rank for name, block in blocks.items()
+        }
         figures |= {"frappe/dense_params": dense, "frappe/params": count_parameters(module)}
+        if (measured := fidelity(module)) is not None:
+            figures["frappe/output_error"] = measured.error
         if trainer.is_global_zero:
             _log.info("compressed at epoch %d: %s", trainer.current_epoch, figures)
             for logger in trainer.loggers:

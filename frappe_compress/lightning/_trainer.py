@@ -6,8 +6,10 @@ their own.
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -15,9 +17,10 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from frappe_compress.blocks._support import named_layers
+from frappe_compress.blocks._names import named_layers
 from frappe_compress.blocks._swap import update_optimizer
 
+_OWN_PACKAGES = ("frappe_compress", "lightning", "pytorch_lightning")
 _HOLD_THE_DENSE_LAYERS = ("StochasticWeightAveraging", "WeightAveraging", "ModelPruning")
 
 
@@ -51,9 +54,10 @@ def check_trainer(trainer: Any, at_epoch: int) -> None:
         and 0 <= trainer.max_epochs <= at_epoch
         and not trainer.fast_dev_run
     ):
-        raise ValueError(
-            f"at_epoch={at_epoch} is never reached with max_epochs={trainer.max_epochs}; "
-            "epochs count from 0"
+        warnings.warn(
+            f"at_epoch={at_epoch} is never reached with max_epochs={trainer.max_epochs}, since "
+            "epochs count from 0; the model stays dense until a longer run resumes this one",
+            stacklevel=2,
         )
 
 
@@ -104,12 +108,60 @@ def training_batches(trainer: Any) -> Any:
         )
     if not isinstance(loader, DataLoader):
         return loader
-    return DataLoader(
-        loader.dataset,
-        loader.batch_size or (None if loader.batch_sampler is None else 32),
-        shuffle=not isinstance(loader.dataset, IterableDataset),
-        collate_fn=loader.collate_fn,
-    )
+    if isinstance(loader.dataset, IterableDataset) or loader.batch_sampler is None:
+        sampler = (
+            None if isinstance(loader.dataset, IterableDataset) else _copied(loader.sampler, loader)
+        )
+        return DataLoader(
+            loader.dataset, loader.batch_size, sampler=sampler, collate_fn=loader.collate_fn
+        )
+    batches = _copied(loader.batch_sampler, loader)
+    return DataLoader(loader.dataset, batch_sampler=batches, collate_fn=loader.collate_fn)
+
+
+def _copied(sampler: Any, loader: Any) -> Any:
+    """A sampler with a state of its own, over the same data set."""
+    return copy.deepcopy(sampler, {id(loader.dataset): loader.dataset})
+
+
+def check_holders(trainer: Any, layers: Iterable[nn.Module]) -> None:
+    """Refuse a callback that keeps the weights of ``layers``, or copies such as an average."""
+    weights = [p for layer in layers for p in layer.parameters() if p.ndim > 1]
+    shapes = {weight.shape for weight in weights}
+    for callback in trainer.callbacks:
+        if type(callback).__module__.partition(".")[0] in _OWN_PACKAGES:
+            continue
+        held = _tensors(
+            vars(callback),
+            {
+                id(trainer),
+                id(trainer.lightning_module),
+                *map(id, trainer.lightning_module.modules()),
+            },
+        )
+        # One tensor of such a shape may be chance, but one for every layer is not.
+        if shapes and shapes <= {value.shape for value in held}:
+            raise ValueError(
+                f"{type(callback).__name__} holds the dense weights or a copy of them, and would "
+                "go on using those; call compress(model) before fit, or start it after at_epoch"
+            )
+
+
+def _tensors(value: Any, seen: set[int], depth: int = 5) -> Iterator[torch.Tensor]:
+    if isinstance(value, torch.Tensor):
+        yield value
+    elif depth and id(value) not in seen:
+        seen.add(id(value))
+        if isinstance(value, nn.Module):
+            yield from (*value.parameters(), *value.buffers())
+        elif isinstance(value, dict | list | tuple) or hasattr(value, "__dict__"):
+            parts = (
+                value
+                if isinstance(value, list | tuple)
+                else (value if isinstance(value, dict) else vars(value)).values()
+            )
+            for part in list(parts):
+                yield from _tensors(part, seen, depth - 1)
 
 
 def parameter_groups(trainer: Any) -> list[list[list[str | None]]]:

@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Protocol, runtime_checkable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
 
 from torch import nn
 
+from frappe_compress._checks import check_choice, check_rank
+from frappe_compress._progress import Progress
 from frappe_compress.blocks._block import CPBlock, from_factors
-from frappe_compress.blocks._layout import Dense, Layout
+from frappe_compress.blocks._cost import profile
+from frappe_compress.blocks._layout import Dense, Layout, dense_groups
 from frappe_compress.blocks._swap import swapped
-from frappe_compress.cp._decompose import fit
+from frappe_compress.cp._decompose import FORMS, fit
+from frappe_compress.data._draw import Pool
+from frappe_compress.data._fidelity import HARMLESS, Fidelity, Reference
+from frappe_compress.data._reader import Reader
+from frappe_compress.pipeline._costs import Costs, Macs, Parameters
+from frappe_compress.pipeline._inputs import Inputs
+from frappe_compress.pipeline._latency import Latency
+from frappe_compress.pipeline._losses import Losses
 from frappe_compress.pipeline._select import Selection
-from frappe_compress.pipeline.calibration._calibrator import Calibrator
-from frappe_compress.pipeline.calibration._layer_fit import dense_groups
+from frappe_compress.pipeline.calibration._calibrator import Calibrator, Choice
+from frappe_compress.pipeline.calibration._samples import small_example
+from frappe_compress.runtime._stopwatch import INT8, RUNTIMES, check_runtime
 
-Ranks = Mapping[str, int | None]
-_IMAGE_CHANNELS = 4
+Rank = int | tuple[int, str] | None
+Ranks = Mapping[str, Rank]
+UNITS = ("macs", "params", *RUNTIMES)
+
+_log = logging.getLogger("frappe_compress")
+_MOST_COMPARED = 2048  # samples of a rule's own data
 
 
 @runtime_checkable
@@ -31,31 +49,74 @@ class RankRule(Protocol):
 class Job:
     """The layers that await a rank. ``compress`` makes it, and hands it to the rule.
 
+    Wherever a rank is asked for, None means the dense layer, and ``(rank, "cp4")`` also sets the
+    block's form.
+
     Attributes
     ----------
     model
         The model, still dense, in eval mode.
     layers
         The selected layers by name.
+    named
+        Whether the user gave each of them by its exact name.
+    skipped
+        By name, why each layer that stays dense does so. A rule may add its own reasons.
+    form, seed, forward
+        As given to ``compress``.
     """
 
     def __init__(
         self,
         model: nn.Module,
         selection: Selection,
-        named: bool,
-        calibrator: Calibrator | None,
+        inputs: Inputs,
         form: str,
         solver: str,
-        seed: int,
+        progress: Progress,
     ) -> None:
-        self.model = model
+        self.model, self.form, self.seed, self.forward = model, form, inputs.seed, inputs.forward
         self.layers: Mapping[str, Dense] = selection.layers
-        self._notes = selection.skipped
-        self._named = named
-        self._calibrator = calibrator
-        self._form, self._solver, self._seed = form, solver, seed
-        self._fitted: dict[frozenset[tuple[Dense, int]], dict[Dense, CPBlock]] = {}
+        self.named, self.skipped = selection.named, dict(selection.skipped)
+        self._inputs, self._solver, self._progress = inputs, solver, progress
+        self._costs: dict[str, Costs] = {}
+        self._fitted: dict[frozenset[tuple[Dense, Choice]], dict[Dense, CPBlock]] = {}
+        self._measured: dict[frozenset[tuple[Dense, Choice]], Fidelity] = {}
+        self._references: dict[int, tuple[Any, Reference]] = {}
+        # Inputs are guessed only for a rule that asks something which needs them.
+        self._calibrator = self._calibrate() if inputs.given else None
+        self._guessed = inputs.given
+
+    @property
+    def inputs(self) -> str | None:
+        """The kind of inputs in use: ``"real"``, ``"synthetic"``, ``"guessed"``, or None."""
+        if (calibrator := self._calibrated()) is None:
+            return None
+        return "guessed" if self._inputs.doubt else calibrator.samples.kind
+
+    def cost(self, name: str, rank: Rank, unit: str = "macs") -> float:
+        """What one layer costs at ``rank``.
+
+        The unit is ``"params"``, ``"macs"`` for one sample, or the name of a runtime for the
+        milliseconds that the example takes in it.
+        """
+        return self._costs_in(unit).layer(self.layers[name], self._choice(name, rank))
+
+    def total(self, ranks: Ranks, unit: str = "macs") -> float:
+        """What the whole model costs at ``ranks``. ``{}`` gives the dense model's cost.
+
+        A time is measured on the whole model, and is not the sum of its layers' times.
+        """
+        return self._costs_in(unit).total(self._choices(ranks))
+
+    def loss(self, name: str, rank: Rank, unit: str = "macs") -> float:
+        """An estimate of ``fidelity(...).loss`` with only this layer replaced. They roughly add up.
+
+        Without inputs it is the relative squared error of the weight. With the unit
+        ``"onnxruntime-int8"``, it includes the rounding between the block's layers.
+        """
+        choice = self._choice(name, rank)
+        return 0.0 if choice is None else self._losses.at(name, *choice, unit == INT8)
 
     @contextmanager
     def trial(self, ranks: Ranks) -> Iterator[nn.Module]:
@@ -66,29 +127,118 @@ class Job:
         with swapped(self.model, self._blocks(ranks)):
             yield self.model
 
-    def _layout(self, name: str) -> Layout:
-        return Layout.of(self.layers[name], self._form)
+    def fidelity(self, ranks: Ranks, data: Any = None) -> Fidelity | None:
+        """Fit the plan, and compare it with the dense model on inputs that the fit did not use.
 
-    def _reads_image(self, name: str) -> bool:
-        """Whether this is the first of several layers, and has as few inputs as an image."""
-        layout = self._layout(name)
-        first = len(self.layers) > 1 and name == next(iter(self.layers))
-        return first and layout.groups * layout.shape[1] <= _IMAGE_CHANNELS
+        ``data`` may be inputs of your own, or ``"all"`` for every held-out input and not only the
+        few of a quick check. It returns None if there are no such inputs.
+        """
+        calibrator = self._calibrated()
+        if calibrator is None:
+            return None
+        if (data is None or isinstance(data, str)) and not calibrator.samples.held_out:
+            return None
+        if data is not None:
+            return calibrator.compare(self._blocks(ranks), self._reference(calibrator, data))
+        if (key := frozenset(self._choices(ranks).items())) not in self._measured:
+            self._measured[key] = calibrator.compare(self._blocks(ranks))
+        return self._measured[key]
 
-    def _by_layer(self, ranks: Ranks) -> dict[Dense, int]:
-        return {self.layers[name]: rank for name, rank in ranks.items() if rank is not None}
+    def correct(self, ranks: Ranks) -> list[str]:
+        """Check a plan end to end, and raise ``loss`` for the layers where it was far too low.
+
+        It returns their names. If there are any, plan again.
+        """
+        if (found := self.fidelity(ranks)) is None or (calibrator := self._calibrator) is None:
+            return []
+        blocks, names = self._blocks(ranks), {layer: name for name, layer in self.layers.items()}
+        order = [layer for layer in calibrator.samples.profile.calls if layer in blocks]
+
+        def measure(count: int) -> float:
+            if count == len(order):
+                return found.loss
+            return calibrator.compare({layer: blocks[layer] for layer in order[:count]}).loss
+
+        estimates = {names[layer]: self.loss(names[layer], ranks[names[layer]]) for layer in order}
+        _log.debug("loss: %.3g estimated, %.3g measured", sum(estimates.values()), found.loss)
+        if found.loss < HARMLESS / 2:
+            return []
+        return self._losses.correct(estimates, measure)
+
+    def _calibrate(self) -> Calibrator | None:
+        layers = list(self.layers.values())
+        if (samples := self._inputs.samples(layers, self._progress)) is None:
+            return None
+        return Calibrator(self.model, layers, samples, self._solver, self.seed, self._progress)
+
+    def _calibrated(self) -> Calibrator | None:
+        if not self._guessed:
+            self._guessed, self._calibrator = True, self._calibrate()
+            self._fitted.clear()
+        return self._calibrator
+
+    def _reference(self, calibrator: Calibrator, data: Any) -> Reference:
+        if id(data) not in self._references:
+            samples, kind = calibrator.samples.held_out, calibrator.samples.kind
+            if isinstance(data, str):
+                check_choice(data, "data", ("all",))
+            else:
+                pool = Pool(Reader(self.model, self.forward, "data"), data)
+                samples = pool.draw(_MOST_COMPARED, self.seed, calibrator.samples.joinable)
+                samples = [replace(s, observe=calibrator.samples.example.observe) for s in samples]
+                kind = "real"
+            self._references[id(data)] = data, calibrator.reference_on(samples, kind)
+        return self._references[id(data)][1]
+
+    @cached_property
+    def _losses(self) -> Losses:
+        return Losses(self.layers, self._calibrated(), self.form, self.seed, self._progress)
+
+    def _costs_in(self, unit: str) -> Costs:
+        if unit not in self._costs:
+            check_choice(unit, "unit", UNITS)
+            self._costs[unit] = self._count(unit)
+        return self._costs[unit]
+
+    def _count(self, unit: str) -> Costs:
+        if unit == "params":
+            return Parameters(self.model, self._calibrated() is not None)
+        if (example := self._inputs.example) is None:
+            if self._calibrator is None:
+                raise ValueError(
+                    f"a cost in {unit} needs the input size: pass calibration= or example_input="
+                )
+            example = self._calibrator.samples.example
+            example = (
+                example[:1] if unit != "macs" and self._calibrator.samples.joinable else example
+            )
+        if unit == "macs":
+            example = small_example(self.model, example, "example_input")[0]
+            return Macs(profile(self.model, example), len(example))
+        check_runtime(unit)
+        return Latency(self.model, self.layers.values(), example, unit, self.form, self._progress)
+
+    def _choice(self, name: str, rank: Rank) -> Choice | None:
+        if rank is None:
+            return None
+        number, form = rank if isinstance(rank, tuple) else (rank, self.form)
+        check_choice(form, f"the form of {name!r}", FORMS)
+        return check_rank(number, f"the rank of {name!r}"), form
+
+    def _choices(self, ranks: Ranks) -> dict[Dense, Choice]:
+        choices = {self.layers[name]: self._choice(name, rank) for name, rank in ranks.items()}
+        return {layer: choice for layer, choice in choices.items() if choice is not None}
 
     def _blocks(self, ranks: Ranks) -> dict[Dense, CPBlock]:
-        wanted = self._by_layer(ranks)
+        wanted = self._choices(ranks)
         if (key := frozenset(wanted.items())) not in self._fitted:
             blocks = self._calibrator.fit(wanted) if self._calibrator and wanted else {}
-            self._fitted[key] = {
-                layer: blocks[layer] if layer in blocks else self._from_weight(layer, rank)
-                for layer, rank in wanted.items()
-            }
+            rest = {layer: choice for layer, choice in wanted.items() if layer not in blocks}
+            with self._progress.stage(f"decomposing {len(rest)} layers", len(rest)) as tick:
+                for layer, (rank, form) in rest.items():
+                    weights = dense_groups(layer, Layout.of(layer, form).shape)
+                    groups = [fit(weight, rank, self._solver, self.seed) for weight in weights]
+                    blocks[layer] = from_factors(layer, groups, form, layer.bias)
+                    tick(1)
+            self._fitted[key] = blocks
         return self._fitted[key]
-
-    def _from_weight(self, layer: Dense, rank: int) -> CPBlock:
-        weights = dense_groups(layer, Layout.of(layer, self._form).shape)
-        groups = [fit(weight, rank, self._solver, self._seed) for weight in weights]
-        return from_factors(layer, groups, self._form, layer.bias)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
@@ -11,27 +12,41 @@ from torch import nn
 
 from frappe_compress.blocks._block import CPBlock, CPLinear
 from frappe_compress.blocks._layout import Dense
-from frappe_compress.blocks._support import (
-    is_layer,
-    named_layers,
-    named_modules,
-    plain_name,
-    refusals,
-)
+from frappe_compress.blocks._names import is_layer, named_layers, named_modules, plain_name
+from frappe_compress.blocks._support import Support
+from frappe_compress.blocks._twins import averaged_copies
 
 LayerSpec = str | Iterable[str] | None
 
 
 @dataclass
 class Selection:
-    """Layers in model order, and the reason for each that matched but cannot be replaced."""
+    """What the ``layer`` argument stands for.
+
+    Attributes
+    ----------
+    layers
+        By name, in model order: the plain layer to decompose.
+    originals
+        By name: the module in the model, which a block will replace.
+    skipped
+        By name: the reason for each layer that matched but cannot be replaced.
+    copies
+        The layers of an averaged copy of the network, each with the name of the one it follows.
+    named
+        Whether every layer was given by its exact name.
+    """
 
     layers: dict[str, Dense] = field(default_factory=dict)
-    skipped: dict[nn.Module, str] = field(default_factory=dict)
+    originals: dict[str, nn.Module] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+    copies: dict[nn.Module, str] = field(default_factory=dict)
+    named: bool = False
 
 
 def select(model: nn.Module, layer: LayerSpec) -> Selection:
-    layers, refused = named_layers(model), refusals(model)
+    layers, support, selection = named_layers(model), Support.of(model), Selection()
+    refused = support.refused
     if "" in layers:
         raise ValueError(
             "model is itself one layer, which cannot be replaced in place; wrap it in nn.Sequential"
@@ -40,20 +55,37 @@ def select(model: nn.Module, layer: LayerSpec) -> Selection:
         layer, modules = _patterns(layer), named_modules(model)
         for pattern in layer:
             _check_pattern(model, modules, pattern, refused)
+        selection.named = all(_find(modules, pattern) is not None for pattern in layer)
     wanted = matching(model, layer)
-    selection = Selection()
+    names, copies = {module: name for name, module in layers.items()}, averaged_copies(model)
+    selection.copies = {
+        copy: names[original]
+        for copy, (original, declared) in copies.items()
+        if original in wanted and original not in refused and (declared or copy in wanted)
+    }
+    wanted -= selection.copies.keys()
     for name, module in layers.items():
         if module in wanted and module in refused:
-            selection.skipped[module] = refused[module]
-        elif module in wanted and isinstance(module, Dense):
+            selection.skipped[name] = refused[module]
+        elif module in wanted:
             if bad := sum(int((~p.isfinite()).sum()) for p in module.parameters()):
                 raise ValueError(f"layer {name!r} has {bad:,} NaN or infinite weights")
-            selection.layers[name] = module
+            selection.layers[name], selection.originals[name] = support.stock[module], module
     if not selection.layers:
-        reasons = [f"{n!r}: {refused[m]}" for n, m in layers.items() if m in selection.skipped]
-        hint = "; ".join(reasons[:3]) or "it has no convolution, and linear layers must be named"
+        hint = listed(selection.skipped) or "it has no convolution, and linear layers must be named"
         raise ValueError(f"the model has no layer to compress ({hint})")
     return selection
+
+
+def listed(reasons: Mapping[str, str]) -> str:
+    """Layers, grouped by the reason why they stay dense."""
+    names = defaultdict(list)
+    for name, reason in reasons.items():
+        names[reason].append(repr(name))
+    return "; ".join(
+        f"{', '.join(group[:3])}{f' and {len(group) - 3} more' * (len(group) > 3)}: {reason}"
+        for reason, group in names.items()
+    )
 
 
 def _patterns(layer: str | Iterable[str]) -> list[str]:

@@ -121,9 +121,9 @@ def estimate_rank(
 
 def _normalised(tensor: Any) -> np.ndarray:
     """A float32 copy whose largest magnitude is 1."""
-    values = check_tensor(tensor, "tensor", 3)
+    values = check_tensor(tensor, "tensor", 3).cpu()
     largest = float(values.abs().max()) or 1.0
-    return (values.double() / largest).float().contiguous().cpu().numpy()
+    return (values.double() / largest).float().contiguous().numpy()
 
 
 def _check_slices(count: int, shape: tuple[int, ...]) -> None:

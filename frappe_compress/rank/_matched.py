@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from frappe_compress.rank import _trees
-from frappe_compress.rank._cache import Surrogate, surrogate
 from frappe_compress.rank._prior import Prior, Sampler
 from frappe_compress.rank._spectra import NAMES, VIEWS, Description, describe, trim, views
+from frappe_compress.rank._surrogate import Surrogate, surrogate
 
 _SAMPLES = 1400
 _HELD_OUT = 300  # of those, to size the intervals

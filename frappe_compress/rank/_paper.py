@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from frappe_compress.rank import _trees
-from frappe_compress.rank._cache import Surrogate, surrogate
 from frappe_compress.rank._paper_features import feature_names, features
+from frappe_compress.rank._surrogate import Surrogate, surrogate
 from frappe_compress.rank._synthetic import Noise, from_factors
 
 DEFAULT_CEILING = 100

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from frappe_compress._files import PathLike, replacing
@@ -34,16 +34,42 @@ def _finish(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
+def _axis(metric: str) -> str:
+    return "accuracy (%)" if metric == "accuracy" else metric.replace("$", r"\$")
+
+
+def plot_tradeoff(
+    lines: Mapping[str, Sequence[tuple[str, float, float]]], metric: str, title: str, path: PathLike
+) -> Figure:
+    """Draw a line of (label, milliseconds, score) for each runtime, from the dense model on."""
+    figure = _figure(8, 4.6)
+    axes = figure.subplots()
+    for (runtime, points), colour in zip(lines.items(), (_BLUE, _ORANGE), strict=False):
+        _, times, scores = zip(*points, strict=True)
+        axes.plot(times, scores, "o-", color=colour, ms=5, label=runtime)
+        axes.plot(times[0], scores[0], "*", color=colour, ms=16)
+        for label, time, score in points:
+            axes.annotate(
+                label, (time, score), (7, -13), textcoords="offset points", color=colour, fontsize=9
+            )
+    axes.margins(0.12)
+    axes.set(xlabel="measured time (ms)", ylabel=_axis(metric), xlim=0)
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    return _finish(figure, path)
+
+
 def plot_sweep(
     curve: Curve, path: PathLike | None = None, *, picks: Mapping[str, int] | None = None
 ) -> Figure:
-    """Draw accuracy against rank with the knee, and a labelled line at each of ``picks``."""
-    from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
+    """Draw the score against rank with the knee, and a labelled line at each of ``picks``."""
+    from matplotlib.ticker import NullLocator
 
     figure = _figure(8, 4.2)
     axes = figure.subplots()
     ranks = [point.rank for point in curve.points]
-    axes.axhline(curve.dense, color="black", linewidth=0.8, label=f"dense: {curve.dense:.2f}%")
+    axes.axhline(curve.dense, color="black", linewidth=0.8, label=f"dense: {curve.dense:.4g}")
     axes.plot(ranks, [p.before for p in curve.points], "o-", color=_BLUE, ms=4, label="compressed")
     if tuned := [(p.rank, p.after) for p in curve.points if p.after is not None]:
         axes.plot(*zip(*tuned, strict=True), "s-", color=_ORANGE, ms=4, label="fine-tuned")
@@ -53,10 +79,12 @@ def plot_sweep(
     styles = zip(itertools.cycle(_PICKS), itertools.cycle(("--", ":", "-.")))
     for (label, rank), (colour, dashes) in zip((picks or {}).items(), styles, strict=False):
         axes.axvline(rank, color=colour, linestyle=dashes, label=f"{label}: {rank}", zorder=1)
-    axes.set(xscale="log", xlabel="CP rank", ylabel="accuracy (%)")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter(ScalarFormatter())
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set(xscale="log", xlabel="CP rank", ylabel=_axis(curve.metric))
+    low, high = min(marked := [*ranks, *(picks or {}).values()], default=1), max(marked, default=1)
+    ticks = [n * 10**power for power in range(4) for n in (1, 2, 5) if low <= n * 10**power <= high]
+    ticks = ticks if len(ticks) > 2 else sorted(set(marked))
+    axes.set_xticks(ticks, list(map(str, ticks)))
+    axes.xaxis.set_minor_locator(NullLocator())
     title = ", ".join(curve.layers) if len(curve.layers) <= 3 else f"{len(curve.layers)} layers"
     axes.set_title(title, parse_math=False)
     figure.legend(loc="outside right center", frameon=False)

@@ -7,20 +7,26 @@ import io
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, astuple, dataclass, fields, replace
+from functools import partial
 from html import escape
 from typing import Any
 
+import torch
 from torch import nn
 
 from frappe_compress._checks import check_count, check_model
-from frappe_compress._state import in_mode, plain_tensors, seeded
+from frappe_compress._state import eager, in_eval, seeded
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._cost import count_parameters, profile
-from frappe_compress.blocks._support import named_layers, note, unwrap
+from frappe_compress.blocks._names import named_layers, unwrap
+from frappe_compress.blocks._notes import fidelity, note
 from frappe_compress.blocks._swap import swapped
-from frappe_compress.data._inputs import Inputs, read_example
-from frappe_compress.reporting._latency import layer_times, take_turns, timed
+from frappe_compress.data._batch import Batch, Forward
+from frappe_compress.data._fidelity import Fidelity
+from frappe_compress.data._reader import Reader
 from frappe_compress.reporting._table import as_html, as_text
+from frappe_compress.runtime._clock import layer_times
+from frappe_compress.runtime._stopwatch import TORCH, check_runtime, compare, device_of, model_timer
 
 
 @dataclass(frozen=True)
@@ -48,14 +54,20 @@ class Summary:
     layers, total
         Rows with ``name``, ``rank``, ``error``, ``params``, ``macs``, ``ms``, ``note``, and
         ``dense_params``, ``dense_macs`` and ``dense_ms`` for the model before compression.
+    fidelity
+        What ``compress`` measured on held-out inputs, if it had any.
     """
 
     layers: list[Row]
     total: Row
     batch_size: int | None = None
+    fidelity: Fidelity | None = None
+    runtime: str = TORCH
 
     def _table(self) -> tuple[list[list[str]], tuple[int, int]]:
         def change(before: float | None, after: float | None, style: str) -> str:
+            if after is None:
+                return ""
             return f"{after:{style}}" if before == after else f"{before:{style}} -> {after:{style}}"
 
         latency = self.batch_size is not None
@@ -82,13 +94,13 @@ class Summary:
             f"{total.params / total.dense_params:.1%} of the parameters and "
             f"{total.macs / (total.dense_macs or 1):.1%} of the MACs remain."
         )
+        text += f"\n{self.fidelity or 'Its outputs were not compared with the dense ones.'}"
         if total.ms is None or total.dense_ms is None:
             return text
         gain = total.dense_ms / total.ms
         speed = f"{gain:.2f}x faster" if gain >= 1 else f"{1 / gain:.2f}x SLOWER"
-        return (
-            f"{text} At batch {self.batch_size} the compressed model is {speed} than the dense one."
-        )
+        where = f"In {self.runtime} at batch {self.batch_size}"
+        return f"{text}\n{where}, the compressed model is {speed} than the dense one."
 
     def __str__(self) -> str:
         return f"{as_text(*self._table())}\n\n{self._verdict()}"
@@ -115,7 +127,14 @@ class Summary:
         return text.getvalue()
 
 
-def summary(model: nn.Module, example_input: Any, *, batch_size: int | None = None) -> Summary:
+def summary(
+    model: nn.Module,
+    example_input: Any,
+    *,
+    batch_size: int | None = None,
+    runtime: str = TORCH,
+    forward: Forward | None = None,
+) -> Summary:
     """Rank, error, parameters and MACs of each layer and in total, beside the dense model's.
 
     Parameters
@@ -124,11 +143,16 @@ def summary(model: nn.Module, example_input: Any, *, batch_size: int | None = No
         A batch of the size that the model will see.
     batch_size
         If given, latency is measured at this batch size, against the dense model in the same
-        memory format.
+        memory format, and under any autocast that is active.
+    runtime
+        Where to measure it, as for ``Budget``. Only ``"torch"`` also times each layer.
+    forward
+        As for ``compress``.
     """
     check_model(model)
+    check_runtime(runtime)
     inner = unwrap(model)
-    example = read_example(inner, example_input)
+    example = Reader(inner, forward, "example_input").example(example_input)
     layers = named_layers(inner)
     originals = {m: m._original() for m in layers.values() if isinstance(m, CPBlock)}
     with swapped(inner, originals):
@@ -144,31 +168,28 @@ def summary(model: nn.Module, example_input: Any, *, batch_size: int | None = No
             rows[name] = replace(row, note=note(layer))
     if batch_size is not None:
         batch = example.repeated(check_count(batch_size, "batch_size")).to(inner)
-        for name, (dense_ms, ms) in _latencies(inner, originals, batch).items():
+        for name, (dense_ms, ms) in _latencies(inner, originals, batch, runtime).items():
             rows[name] = replace(rows[name], dense_ms=dense_ms, ms=ms)
     total = rows.pop(None)
-    return Summary(list(rows.values()), total, batch_size)
+    return Summary(list(rows.values()), total, batch_size, fidelity(inner), runtime)
 
 
-def _costs(model: nn.Module, example: Inputs) -> dict[str | None, tuple[int, int]]:
+def _costs(model: nn.Module, example: Batch) -> dict[str | None, tuple[int, int]]:
     found = profile(model, example)
     costs = {n: (count_parameters(m), found.macs_of(m)) for n, m in named_layers(model).items()}
     return {**costs, None: (count_parameters(model), found.macs)}  # type: ignore[dict-item]
 
 
 def _latencies(
-    model: nn.Module, originals: Mapping[Any, nn.Module], batch: Inputs
+    model: nn.Module, originals: Mapping[Any, nn.Module], batch: Batch, runtime: str
 ) -> dict[str | None, tuple[float, float]]:
-    def run() -> None:
-        model(*batch.args, **batch.kwargs)
-
-    def dense() -> float:
+    """Nothing here sets the precision, so these are the times of what the user runs."""
+    with seeded(0), eager(), torch.no_grad(), in_eval(model):
+        dense_ms, ms = compare([model_timer(model, m, batch, runtime) for m in (originals, {})])
+        if runtime != TORCH:
+            return {None: (dense_ms, ms)}
+        run, device = partial(batch.call, model), device_of(model)
+        after = layer_times(named_layers(model), run, device)
         with swapped(model, originals):
-            return timed(run)
-
-    with seeded(0), plain_tensors(), in_mode(model, False):
-        dense_ms, ms = take_turns([dense, lambda: timed(run)])
-        after = layer_times(named_layers(model), run)
-        with swapped(model, originals):
-            before = layer_times(named_layers(model), run)
+            before = layer_times(named_layers(model), run, device)
     return {**{name: (before[name], after[name]) for name in after}, None: (dense_ms, ms)}

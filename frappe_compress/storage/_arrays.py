@@ -68,4 +68,9 @@ def _read_mat(path: Path) -> dict[str, Any]:
     for _, shape, _ in found:
         _check_size(shape, path)
     names = [name for name, _, kind in found if kind not in ("cell", "struct", "object", "sparse")]
-    return dict(loadmat(str(path), variable_names=names))
+    # MATLAB stores whole doubles as small integers, so give them their own type back.
+    arrays = loadmat(str(path), variable_names=names)
+    kinds = {name: kind for name, _, kind in found if kind in ("double", "single")}
+    return {
+        n: a.astype(kinds[n]) if n in kinds and np.isrealobj(a) else a for n, a in arrays.items()
+    }

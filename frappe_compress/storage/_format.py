@@ -5,14 +5,17 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from frappe_compress.blocks._block import OPTIONS, CPBlock
-from frappe_compress.blocks._support import named_layers, note
+from frappe_compress.blocks._names import named_layers
+from frappe_compress.blocks._notes import fidelity, note
 from frappe_compress.cp._decompose import FORMS
+from frappe_compress.data._fidelity import Fidelity
 
 KEY = "frappe_compress"
 VERSION = 1
@@ -43,6 +46,7 @@ def describe(model: nn.Module, tensors: Mapping[str, Tensor]) -> dict[str, str]:
             if isinstance(b, CPBlock)
         },
         "notes": {name: note(layer) for name, layer in layers.items() if note(layer)},
+        "fidelity": (found := fidelity(model)) and asdict(found),
     }
     return {KEY: json.dumps(description)}
 
@@ -65,6 +69,8 @@ def parse(text: str, tensors: Mapping[str, Tensor], source: str) -> dict[str, An
                 for block in description["blocks"].values()
             )
         )
+        if not newer and description.get("fidelity") is not None:
+            str(Fidelity(**description["fidelity"]))  # which fails on wrong fields
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         newer = whole = False
     if newer:

@@ -14,9 +14,12 @@ from frappe_compress._checks import check_model
 from frappe_compress._files import PathLike
 from frappe_compress._state import plain_tensors
 from frappe_compress.blocks._block import CPBlock, empty_block
-from frappe_compress.blocks._layout import Dense
-from frappe_compress.blocks._support import named_layers, plain_name, refusals, set_note, unwrap
+from frappe_compress.blocks._layout import Transposed
+from frappe_compress.blocks._names import named_layers, plain_name, unwrap
+from frappe_compress.blocks._notes import set_fidelity, set_note
+from frappe_compress.blocks._support import Support
 from frappe_compress.blocks._swap import swap
+from frappe_compress.data._fidelity import Fidelity
 from frappe_compress.storage._format import options
 from frappe_compress.storage._weights import read_weights
 
@@ -35,13 +38,15 @@ def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
     ----------
     source
         A file from ``save``, a ``state_dict`` or a Lightning checkpoint, as a path or already
-        loaded; compressed or dense. Prefixes such as ``module.`` are dropped.
+        loaded; or a Hugging Face folder. It may be compressed or dense.
+        Prefixes such as ``module.`` are dropped.
     """
     check_model(model)
     inner = unwrap(model)
     state, description = read_weights(source)
     state = _without_prefix(inner, state)
-    layers, blocks = named_layers(inner), description.get("blocks", {})
+    stock, blocks = Support.of(inner).stock, description.get("blocks", {})
+    layers = {name: stock.get(layer, layer) for name, layer in named_layers(inner).items()}
     for name, block in blocks.items():
         if name in layers and options(layers[name]) != block["options"]:
             raise _mismatch(
@@ -62,18 +67,20 @@ def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
             layer.error, layer.form = blocks[name]["error"], blocks[name]["form"]
         elif name in description.get("notes", {}):
             set_note(layer, description["notes"][name])
+    measured = description.get("fidelity")
+    set_fidelity(inner, measured and Fidelity(**measured))
     return model
 
 
 def layers_for(model: nn.Module, state: Mapping[str, Any]) -> dict[nn.Module, nn.Module]:
     """The replacements that make ``model`` fit ``state``. Shapes tell a block's rank and form."""
     replacements: dict[nn.Module, nn.Module] = {}
-    refused = refusals(model)
+    stock = Support.of(model).stock
     for name, layer in named_layers(model).items():
         stages = 0
         while f"{name}.{stages}.weight" in state:
             stages += 1
-        dense = layer
+        dense = stock.get(layer)
         if isinstance(layer, CPBlock):
             own = {key: value.shape for key, value in layer.state_dict(prefix=f"{name}.").items()}
             given = {
@@ -83,13 +90,9 @@ def layers_for(model: nn.Module, state: Mapping[str, Any]) -> dict[nn.Module, nn
                 continue
             dense = replacements[layer] = layer._original()
         first = state.get(f"{name}.0.weight")
-        if (
-            isinstance(first, Tensor)
-            and first.ndim
-            and isinstance(dense, Dense)
-            and dense not in refused
-        ):
-            rank = max(1, len(first) // getattr(dense, "groups", 1))
+        if isinstance(first, Tensor) and first.ndim > 1 and dense is not None:
+            turned = stages == 2 and isinstance(dense, Transposed)  # its first layer is transposed
+            rank = max(1, first.shape[1] if turned else len(first) // getattr(dense, "groups", 1))
             bias = f"{name}.{stages - 1}.bias" in state
             replacements[layer] = empty_block(dense, rank, "cp4" if stages > 3 else "cp3", bias)
     return replacements

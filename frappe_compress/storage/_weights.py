@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import pickle
 import re
 import warnings
@@ -16,10 +17,11 @@ from torch import Tensor
 
 from frappe_compress._files import PathLike
 from frappe_compress._limits import MAX_HEADER_BYTES
-from frappe_compress.blocks._support import plain_name
+from frappe_compress.blocks._names import plain_name
 from frappe_compress.storage import _format
 
 _CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
+_FOLDER_FILES = ("model.safetensors", "pytorch_model.bin", "diffusion_pytorch_model.safetensors")
 _RESAVE = (
     "Loading it would run code from the file. Where you trust it, load it yourself and "
     "re-save it with torch.save(model.state_dict(), path)"
@@ -54,7 +56,8 @@ def read_weights(source: PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], 
         return _state_dict(source, "source"), {}
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise TypeError(f"source must be a path or a state_dict, got {type(source).__name__}")
-    path = Path(source)
+    if (path := Path(source)).is_dir():
+        return _read_folder(path)
     with reading(path, "weights"):
         with path.open("rb") as file:
             start = file.read(9)
@@ -64,6 +67,21 @@ def read_weights(source: PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], 
     if _format.KEY not in metadata:
         return _state_dict(tensors, str(path)), {}
     return tensors, _format.parse(metadata[_format.KEY], tensors, str(path))
+
+
+def _read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The weights that Hugging Face's ``save_pretrained`` wrote, in one file or in shards."""
+    for name in _FOLDER_FILES:
+        if (folder / name).is_file():
+            return read_weights(folder / name)
+        if (index := folder / f"{name}.index.json").is_file():
+            with reading(index, "shard index"):
+                shards = {
+                    Path(n).name for n in json.loads(index.read_bytes())["weight_map"].values()
+                }
+            parts = (read_weights(folder / shard)[0] for shard in sorted(shards))
+            return {key: value for part in parts for key, value in part.items()}, {}
+    raise IsADirectoryError(f"{folder} is a folder, and holds none of {', '.join(_FOLDER_FILES)}")
 
 
 def _read_safetensors(path: Path, header: int) -> tuple[dict[str, Tensor], dict[str, str]]:

@@ -17,7 +17,7 @@ def _refuse(constant: str) -> None:
 
 @dataclass(frozen=True)
 class Point:
-    """The whole model at one rank. Accuracies are in percent, and MACs are for one sample."""
+    """The whole model at one rank. MACs are for one sample."""
 
     rank: int
     params: int
@@ -33,12 +33,14 @@ class Curve:
     Attributes
     ----------
     dense, params, macs
-        Accuracy and cost of the uncompressed model.
+        The score and the cost of the uncompressed model.
     points
-        By rising rank, each with ``rank``, ``params``, ``macs``, and accuracy ``before`` and
+        By rising rank, each with ``rank``, ``params``, ``macs``, and the score ``before`` and
         ``after`` fine-tuning.
     drop
-        The accuracy points that the knee may lose.
+        How much of the score the knee may lose.
+    metric, higher_is_better
+        The score's name and direction.
     """
 
     layers: list[str]
@@ -48,6 +50,8 @@ class Curve:
     drop: float
     points: list[Point]
     fingerprint: str = field(default="", repr=False)
+    metric: str = "accuracy"
+    higher_is_better: bool = True
 
     @property
     def knee(self) -> int | None:
@@ -63,8 +67,9 @@ class Curve:
         return self._first([point.after for point in self.points])
 
     def _first(self, scores: list[float | None]) -> int | None:
+        sign = 1 if self.higher_is_better else -1
         for point, score in zip(self.points, scores, strict=True):
-            if score is not None and self.dense - score <= self.drop + 1e-9:
+            if score is not None and sign * (self.dense - score) <= self.drop + 1e-9:
                 return point.rank
         return None
 
@@ -100,19 +105,25 @@ class Curve:
                 float(data["drop"]),
                 sorted(points, key=lambda point: point.rank),
                 str(data["fingerprint"]),
+                str(data.get("metric", "accuracy")),
+                bool(data.get("higher_is_better", True)),
             )
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise ValueError(f"{path} is damaged or not a sweep's file ({cause})") from error
 
     def __str__(self) -> str:
-        lines = [f"{'rank':>6} {'params':>12} {'MACs':>14} {'accuracy':>9} {'fine-tuned':>11}"]
+        style, width = ".2f" if abs(self.dense) >= 10 else ".4g", max(9, len(self.metric))
+
+        def line(rank: object, params: str, macs: str, before: str, after: str = "") -> str:
+            return f"{rank!s:>6} {params:>12} {macs:>14} {before:>{width}} {after:>11}"
+
+        lines = [line("rank", "params", "MACs", self.metric, "fine-tuned")]
         for p in self.points:
-            after = "" if p.after is None else f"{p.after:.2f}"
+            scores = ("" if score is None else f"{score:{style}}" for score in (p.before, p.after))
             mark = "  <- knee" if p.rank == self.knee else ""
-            row = f"{p.rank:>6} {p.params:>12,} {p.macs:>14,} {p.before:>9.2f} {after:>11}{mark}"
-            lines.append(row.rstrip())
-        lines.append(f"{'dense':>6} {self.params:>12,} {self.macs:>14,} {self.dense:>9.2f}")
+            lines.append(line(p.rank, f"{p.params:,}", f"{p.macs:,}", *scores) + mark)
+        lines.append(line("dense", f"{self.params:,}", f"{self.macs:,}", f"{self.dense:{style}}"))
         if self.knee is None:
-            lines.append(f"No rank is within {self.drop:g} points of the dense model.")
-        return "\n".join(lines)
+            lines.append(f"No rank is within {self.drop:g} of the dense model's {self.metric}.")
+        return "\n".join(text.rstrip() for text in lines)

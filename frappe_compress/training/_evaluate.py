@@ -8,16 +8,28 @@ import torch
 from torch import nn
 
 from frappe_compress._checks import check_model
-from frappe_compress._state import in_mode, seeded
-from frappe_compress.blocks._support import unwrap
-from frappe_compress.data._accuracy import accuracy
+from frappe_compress._state import in_eval, seeded
+from frappe_compress.blocks._names import unwrap
+from frappe_compress.data._batch import Forward
+from frappe_compress.data._scores import Metric, Scorer
 
 
-def evaluate(model: nn.Module, data: Any) -> float:
-    """Top-1 accuracy in percent, in eval mode. The model's modes are left as they were.
+def evaluate(
+    model: nn.Module, data: Any, *, metric: Metric | None = None, forward: Forward | None = None
+) -> float:
+    """Score the model in eval mode. Its modes are left as they were.
 
-    ``data`` is an iterable of labelled batches, a dataset, or a pair of tensors (inputs, labels).
+    Parameters
+    ----------
+    data
+        An iterable of labelled batches, a data set, or a pair of tensors (inputs, labels).
+    metric
+        A torchmetrics ``Metric``, or ``metric(model, data)``, for which higher must be better. The
+        default is accuracy in percent: top-1 for classes, and for each label where a task is
+        binary or multi-label. Void labels are left out. Any other task needs a ``metric``.
+    forward
+        As for ``compress``; what it returns is scored against the batch's labels.
     """
     check_model(model)
-    with seeded(0), torch.no_grad(), in_mode(model, False):
-        return accuracy(unwrap(model), data)
+    with seeded(0), torch.no_grad(), in_eval(model):
+        return Scorer(metric, forward).score(unwrap(model), data)

@@ -2,52 +2,78 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sized
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
-from frappe_compress.data._inputs import BATCH, Inputs, is_whole, read_batches, split_batch
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._reader import Reader, batch_size, repeatable
 
-Batch = tuple[Inputs, Tensor | None]
-
-
-def repeatable(data: Any) -> Any:
-    return list(data) if isinstance(data, Iterator) else data
+_CHECK_BATCHES = 16
+_HELD_OUT = 10  # one part in this many
 
 
 class Feed:
     """Yields this process's share of each pass over ``data``."""
 
-    def __init__(self, model: nn.Module, data: Any) -> None:
-        if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
-            data = DataLoader(data, BATCH, shuffle=True)
-        self.model, self.data = model, repeatable(data)
-        self.process, self.processes = 0, 1
+    def __init__(self, reader: Reader, data: Any, hold_out: bool) -> None:
+        """With ``hold_out``, unlabelled data that can be divided keeps a part back for checks."""
+        self.reader, self.process, self.processes = reader, 0, 1
+        self.source: Any = reader.source(data := repeatable(data), shuffle=True)
+        self._held: Any = None
+        if hold_out and reader.first(self.source).target is None:
+            self._divide(data if isinstance(data, Dataset | list | tuple) else self.source)
         # Lightning gives each process its own part of a plain DataLoader. We split anything else.
-        self.native = isinstance(data, DataLoader) and not isinstance(data.dataset, IterableDataset)
-        sized = isinstance(self.data, Sized) and not isinstance(data, DataLoader | str)
-        counted = self.native or (sized and not is_whole(data))
-        self._length = len(self.data) if counted else sum(1 for _ in self.batches())
+        loader = isinstance(self.source, DataLoader)
+        self.native = loader and not isinstance(self.source.dataset, IterableDataset)
+        counted = self.native or (isinstance(self.source, Sized) and not loader)
+        if isinstance(self.source, Batch) or not counted:
+            self._length = sum(1 for _ in self.batches())
+        else:
+            self._length = len(self.source)
         if not self._length:
-            raise ValueError("data is empty; an iterator may have been used up already")
+            raise reader.empty()
+
+    def _divide(self, data: Any) -> None:
+        data = self.source if isinstance(self.source, Batch) else data
+        if not isinstance(data, Batch | Dataset | list | tuple) or isinstance(
+            data, IterableDataset
+        ):
+            return
+        order = torch.randperm(len(data), device="cpu").tolist()  # type: ignore[arg-type]
+        if cut := len(order) // _HELD_OUT:
+            self._held, self.source = (
+                self.reader.source(_part(data, sorted(rows)), shuffle=True)
+                for rows in (order[:cut], order[cut:])
+            )
 
     def __len__(self) -> int:
         return self._length
 
     def batches(self) -> Iterator[Batch]:
-        if not is_whole(self.data):
-            yield from read_batches(self.model, self.data, "data")
-            return
-        inputs, labels = split_batch(self.model, self.data, "data")
-        # Even batches, since batch norm cannot train on a last batch of one.
-        for rows in torch.randperm(len(inputs)).tensor_split(-(-len(inputs) // BATCH) or 1):
-            yield inputs[rows], None if labels is None else labels[rows]
+        if not isinstance(whole := self.source, Batch):
+            yield from self.reader.batches(self.source)
+        elif len(whole):
+            # Even batches, since batch norm cannot train on a last batch of one.
+            parts = min(-(-len(whole) // batch_size(whole)), max(len(whole) // 2, 1))
+            for rows in torch.randperm(len(whole), device="cpu").tensor_split(parts):
+                yield whole[rows.tolist()]
+
+    def checks(self) -> Iterator[Batch]:
+        """A few batches to judge progress on: held-out ones if there are any."""
+        batches = self.batches() if self._held is None else self.reader.batches(self._held)
+        return itertools.islice(batches, _CHECK_BATCHES)
 
     def __iter__(self) -> Iterator[Batch]:
-        for inputs, labels in self.batches():
-            share = len(inputs) >= 2 * self.processes
-            rows = slice(self.process, None, self.processes) if share else slice(None)
-            yield inputs[rows], None if labels is None else labels[rows]
+        for batch in self.batches():
+            share = self.processes > 1 and len(batch) >= 2 * self.processes
+            yield batch[self.process :: self.processes] if share else batch
+
+
+def _part(data: Any, rows: list[int]) -> Any:
+    if isinstance(data, Dataset):
+        return Subset(data, rows)
+    return data[rows] if isinstance(data, Batch) else [data[row] for row in rows]

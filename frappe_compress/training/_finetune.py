@@ -15,10 +15,15 @@ import torch
 from torch import nn
 
 from frappe_compress._checks import check_count, check_model, check_seed
-from frappe_compress._state import in_mode, quiet, seeded
+from frappe_compress._state import in_eval, quiet, seeded
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._support import unwrap
-from frappe_compress.training._feed import Feed, repeatable
+from frappe_compress.blocks._names import unwrap
+from frappe_compress.data._batch import Forward
+from frappe_compress.data._reader import Reader, repeatable
+from frappe_compress.data._scores import Metric, Scorer
+from frappe_compress.training._feed import Feed
+from frappe_compress.training._objective import Loss
+from frappe_compress.training._pace import is_noisy
 
 M = TypeVar("M", bound=nn.Module)
 _TRAINER = {
@@ -37,13 +42,16 @@ def finetune(
     epochs: int = 1,
     teacher: nn.Module | None = None,
     validation: Any = None,
+    loss: Loss | None = None,
+    metric: Metric | None = None,
+    forward: Forward | None = None,
     only_blocks: bool = False,
     lr: float | None = None,
     seed: int = 0,
     progress: bool = True,
     **trainer: Any,
 ) -> M:
-    """Train a classifier in place with Adam, a warm-up and a cosine decay, and return it.
+    """Train a model in place with Adam, a warm-up and a cosine decay, and return it.
 
     The model ends on the best of its starting weights and those after each epoch. After an error
     it has its starting weights.
@@ -55,8 +63,14 @@ def finetune(
     teacher
         A model to distil from: usually a copy of ``model`` made before ``compress``.
     validation
-        Labelled batches on which the best weights are chosen. Without them, the loss on a few
-        training batches decides.
+        Batches on which the best weights are chosen: by ``metric``, by accuracy for a classifier,
+        or else by the loss. Without them, the loss on a few batches of ``data`` decides.
+    loss
+        ``loss(output, target)`` returns a scalar. With a teacher and no labels, the target is the
+        teacher's output. The default is cross-entropy for classes, its binary form for yes-or-no
+        labels, and the squared error for float targets shaped like the output.
+    metric, forward
+        As for ``evaluate``.
     only_blocks
         Train the CP blocks alone; everything else stays frozen and in eval mode.
     lr
@@ -73,7 +87,11 @@ def finetune(
     epochs, seed = check_count(epochs, "epochs"), check_seed(seed)
     if lr is not None and not 0 < lr < math.inf:
         raise ValueError(f"lr must be positive and finite, got {lr}")
-    inner = unwrap(model)
+    if loss is not None and not callable(loss):
+        raise TypeError(f"loss must be a function of (output, target), got {loss!r}")
+    if metric is not None and validation is None:
+        raise ValueError("metric needs validation=, the data on which it chooses the best weights")
+    inner, scorer = unwrap(model), Scorer(metric, forward)
     parts = [m for m in inner.modules() if isinstance(m, CPBlock)] if only_blocks else [inner]
     trained = {p for part in parts for p in part.parameters() if p.requires_grad}
     if not trained:
@@ -90,10 +108,16 @@ def finetune(
                     "teacher = copy.deepcopy(model) before it"
                 )
             stack.enter_context(_borrowed(teacher, set()))
-        settings = Settings(Feed(inner, data), teacher, repeatable(validation), lr, seed, progress)
+        feed = Feed(Reader(inner, forward, "data"), data, hold_out=validation is None)
+        settings = Settings(feed, teacher, repeatable(validation), loss, scorer, lr, seed, progress)
         stack.enter_context(_borrowed(inner, trained))
-        for part in parts:
-            part.train()
+        for module in (module for part in parts for module in part.modules()):
+            # To follow a teacher, a model must give its usual outputs and not those for training.
+            module.training = teacher is None or is_noisy(module)
+        # Updates would vanish in 16 bits, so weights stay in 32, and only products are narrow.
+        if (precision := str(trainer.get("precision"))) in ("16-true", "bf16-true"):
+            trainer["precision"] = precision.replace("true", "mixed")
+        stack.enter_context(_widened(inner))
         stack.enter_context(_lightning_kept_in_check())
         device = next(iter(trained)).device
         defaults: dict[str, Any] = {**_TRAINER, "accelerator": device.type, "max_epochs": epochs}
@@ -116,12 +140,30 @@ def _borrowed(model: nn.Module, trained: set[nn.Parameter]) -> Iterator[None]:
     try:
         for parameter, _, _ in before:
             parameter.requires_grad_(parameter in trained).grad = None
-        with in_mode(model, False), torch.inference_mode(False), torch.enable_grad():
+        with in_eval(model), torch.inference_mode(False), torch.enable_grad():
             yield
     finally:
-        model.to(device)  # Lightning's teardown moves it to the CPU
+        nn.Module.to(model, device)  # Lightning's teardown moves it to the CPU
         for parameter, required, gradient in before:
             parameter.requires_grad_(required).grad = gradient
+
+
+@contextmanager
+def _widened(model: nn.Module) -> Iterator[None]:
+    """Hold every float in at least single precision, and then give each its own dtype back."""
+
+    def floats() -> dict[str, torch.Tensor]:
+        tensors = dict(model.named_parameters()) | dict(model.named_buffers())
+        return {name: value for name, value in tensors.items() if value.is_floating_point()}
+
+    dtypes = {name: value.dtype for name, value in floats().items()}
+    try:
+        for value in floats().values():
+            value.data = value.data.to(torch.promote_types(value.dtype, torch.float32))
+        yield
+    finally:
+        for name, value in floats().items():
+            value.grad, value.data = None, value.data.to(dtypes.get(name, value.dtype))
 
 
 @contextmanager

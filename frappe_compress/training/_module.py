@@ -7,25 +7,24 @@ import itertools
 import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 from tqdm.auto import tqdm
 
-from frappe_compress._state import in_mode, seeded
-from frappe_compress.data._accuracy import accuracy, check_labels, class_scores
-from frappe_compress.data._inputs import split_batch
-from frappe_compress.training._feed import Batch, Feed
-from frappe_compress.training._pace import Pace, scale
+from frappe_compress._state import in_eval, seeded
+from frappe_compress.data._outputs import output_tensors
+from frappe_compress.data._scores import Scorer
+from frappe_compress.data._tasks import BINARY, MULTICLASS, task_of
+from frappe_compress.training._feed import Feed
+from frappe_compress.training._objective import Loss, Objective
+from frappe_compress.training._pace import Pace, noisy_layers, scale
 
 _log = logging.getLogger("frappe_compress")
-_TEMPERATURE = 4.0
-_LABEL_SHARE = 0.1  # of the loss, when there is a teacher too
-_CHECK_BATCHES = 16
-_PACE_BATCHES = 3
+_FIRST_BATCHES = 3  # from which the loss and the pace are chosen
 
 
 @dataclass
@@ -33,6 +32,8 @@ class Settings:
     feed: Feed
     teacher: nn.Module | None
     validation: Any
+    loss: Loss | None
+    scorer: Scorer
     lr: float | None
     seed: int
     progress: bool
@@ -47,31 +48,34 @@ class Finetuning(pl.LightningModule):
         self.settings = settings  # not a module, so the teacher stays out of DDP and checkpoints
 
     def setup(self, stage: str) -> None:
-        """Measure the pace here, before DDP listens for gradients."""
+        """Choose the loss and measure the pace here, before DDP listens for gradients."""
         for module in (self.model, self.settings.teacher):
             if module is not None:
                 module.to(self.trainer.strategy.root_device)
         self._pace: Pace | None = None
-        if self.settings.lr is None:
-            with seeded(self.settings.seed):
-                batches = list(itertools.islice(self.settings.feed.batches(), _PACE_BATCHES))
+        settings = self.settings
+        with seeded(settings.seed):
+            batches = list(itertools.islice(settings.feed.batches(), _FIRST_BATCHES))
+            self._loss = Objective(self.model, settings.teacher, settings.loss, batches)
+            if settings.lr is None:
                 pace = Pace.measure(self.model, self._loss, batches)
-            self._pace = self.trainer.strategy.broadcast(pace)
+                self._pace = self.trainer.strategy.broadcast(pace)
 
     def train_dataloader(self) -> Any:
         feed = self.settings.feed
         feed.process, feed.processes = self.global_rank, self.trainer.world_size
-        return feed.data if feed.native else feed
+        return feed.source if feed.native else feed
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        return batch  # Inputs.feed moves it
+        return batch  # Batch.run moves it
 
     def configure_optimizers(self) -> Any:
         trained = [p for p in self.model.parameters() if p.requires_grad]
         steps = int(self.trainer.estimated_stepping_batches)
-        share = self._pace.apply(self.model, steps) if self._pace else 0.0
+        classifier = self._loss.task == MULTICLASS
+        share = self._pace.apply(self.model, steps, classifier) if self._pace else 0.0
         rates = [self.settings.lr or share * scale(p) for p in trained]
         optimizer = torch.optim.Adam(
             [{"params": [p], "lr": rate} for p, rate in zip(trained, rates, strict=True)]
@@ -84,37 +88,49 @@ class Finetuning(pl.LightningModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
-    def _loss(self, batch: Batch) -> Tensor:
-        inputs, labels = batch
-        logits = class_scores(self.model, inputs).float()
-        hard = None if labels is None else F.cross_entropy(logits, check_labels(logits, labels))
-        if self.settings.teacher is None:
-            if hard is None:
-                raise ValueError("data has no labels; give (inputs, labels), or pass teacher=")
-            return hard
-        with torch.no_grad():
-            wanted = class_scores(self.settings.teacher, inputs).to(logits)
-        mine, theirs = (F.log_softmax(scores / _TEMPERATURE, 1) for scores in (logits, wanted))
-        soft = (theirs.exp() * (theirs - mine)).sum(1).mean() * _TEMPERATURE**2
-        return soft if hard is None else torch.lerp(soft, hard, _LABEL_SHARE)
-
     def training_step(self, batch: Any, index: int) -> Tensor:
-        native = self.settings.feed.native
-        loss = self._loss(split_batch(self.model, batch, "data") if native else batch)
+        parts = self.settings.feed.reader.unpack(batch)
+        loss = torch.stack([self._loss(part) for part in parts]).mean()
         if not loss.isfinite():
             raise FloatingPointError("the loss is NaN or infinite; check the data, or lower lr")
         self._bar.set_postfix(loss=f"{loss.item():.3f}", refresh=False)
         self._bar.update()
         return loss
 
+    @property
+    def _scored(self) -> bool:
+        """Whether validation data are judged by a score, and not by the loss."""
+        known = self.settings.scorer.metric is not None or self._loss.task in (MULTICLASS, BINARY)
+        return self.settings.validation is not None and (known or self._labelled_classes)
+
+    @cached_property
+    def _labelled_classes(self) -> bool:
+        """Whether the validation data have class labels, though the training data have none."""
+        batch = self.settings.feed.reader.first(self.settings.validation)
+        if batch.target is None or self.settings.loss is not None:
+            return False
+        with torch.no_grad(), in_eval(self.model):
+            output = output_tensors(batch.run(self.model))[0]
+        return task_of(output, batch.target_on(output.device)) in (MULTICLASS, BINARY)
+
     def _score(self) -> float:
-        """Validation accuracy, or else minus the loss on a fixed few training batches."""
-        with seeded(self.settings.seed), torch.no_grad(), in_mode(self.model, False):
-            if self.settings.validation is not None:
-                score = accuracy(self.model, self.settings.validation)
+        """The merit of the present weights, for which higher is better."""
+        settings, reader = self.settings, self.settings.feed.reader
+        noisy = noisy_layers(self.model)
+        with (
+            seeded(settings.seed),
+            torch.no_grad(),
+            torch.autocast(self.device.type, enabled=False),
+        ):
+            if self._scored:
+                with in_eval(self.model):
+                    score = settings.scorer.merit(self.model, settings.validation)
             else:
-                batches = itertools.islice(self.settings.feed.batches(), _CHECK_BATCHES)
-                score = -sum(float(self._loss(batch)) for batch in batches)
+                held = settings.validation
+                batches = settings.feed.checks() if held is None else reader.batches(held)
+                with in_eval(nn.ModuleList(noisy)):  # a detector gives its loss only in training
+                    losses = [float(self._loss(batch)) for batch in batches]
+                score = -sum(losses) / len(losses)
         return float(self.trainer.strategy.broadcast(score))
 
     def on_train_start(self) -> None:
@@ -129,7 +145,7 @@ class Finetuning(pl.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         score, epoch = self._score(), self.current_epoch + 1
-        name = "loss" if self.settings.validation is None else "validation accuracy"
+        name = f"validation {self.settings.scorer.name}" if self._scored else "loss"
         _log.info(
             "epoch %d: %s %.4g (best before: %.4g)", epoch, name, abs(score), abs(self._best[0])
         )

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
-from frappe_compress.training._feed import Batch
+from frappe_compress.data._batch import Batch
 
 _FULL_RATE = 0.01  # of a tensor's scale, at the peak of the schedule
 _UNIT_STEPS = 25  # a run this long peaks at the reach; a longer one has time to settle from more
@@ -37,13 +37,13 @@ class Pace:
     def measure(
         cls, model: nn.Module, loss: Callable[[Batch], Tensor], batches: Sequence[Batch]
     ) -> Pace:
-        layers, start = _noisy(model), copy.deepcopy(model.state_dict())
+        layers, start = noisy_layers(model), copy.deepcopy(model.state_dict())
         with torch.no_grad():
             noisy = sum(float(loss(batch)) for batch in batches)
         model.load_state_dict(start)  # that moved the running statistics
         calm = slope = 0.0
         for layer in layers:
-            layer.eval()
+            layer.training = False
         for batch in batches:
             (value := loss(batch)).backward()
             calm += value.item()
@@ -54,15 +54,18 @@ class Pace:
             )
             model.zero_grad()
         for layer in layers:
-            layer.train()
+            layer.training = True
         return cls(calm / slope if calm > 0 and 0 < slope < math.inf else math.inf, calm < noisy)
 
-    def apply(self, model: nn.Module, steps: int) -> float:
-        """Return the peak rate as a share of each tensor's scale, and quieten a gentle run."""
+    def apply(self, model: nn.Module, steps: int, classifier: bool) -> float:
+        """Return the peak rate as a share of each tensor's scale, and switch off noise that harms.
+
+        A classifier in a strong run keeps its batch statistics and dropout, which regularise it.
+        """
         rate = self.reach * math.sqrt(steps / _UNIT_STEPS)
-        if rate < _FULL_RATE and self.steady:
-            for layer in _noisy(model):
-                layer.eval()
+        if self.steady and (rate < _FULL_RATE or not classifier):
+            for layer in noisy_layers(model):
+                layer.training = False
         return min(rate, _FULL_RATE)
 
 
@@ -72,5 +75,11 @@ def scale(parameter: Tensor) -> float:
     return max(size, 0.1) if parameter.ndim < 2 else size or 0.01
 
 
-def _noisy(model: nn.Module) -> list[nn.Module]:
-    return [m for m in model.modules() if m.training and isinstance(m, _BatchNorm | _DropoutNd)]
+def is_noisy(module: nn.Module) -> bool:
+    """Whether training mode makes the module's output depend on chance or on the batch."""
+    name = type(module).__name__
+    return isinstance(module, _BatchNorm | _DropoutNd) or name in ("StochasticDepth", "DropPath")
+
+
+def noisy_layers(model: nn.Module) -> list[nn.Module]:
+    return [m for m in model.modules() if m.training and is_noisy(m)]

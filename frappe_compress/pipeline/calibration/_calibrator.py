@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._cost import profile
+from frappe_compress._progress import Progress
+from frappe_compress.blocks._block import CPBlock, CPLinear
 from frappe_compress.blocks._layout import Dense
-from frappe_compress.blocks._swap import swapped
-from frappe_compress.data._inputs import Inputs, output_tensors
+from frappe_compress.blocks._swap import call_dense, rerouted
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._fidelity import Fidelity, Reference
+from frappe_compress.data._outputs import output_tensors
+from frappe_compress.pipeline.calibration._audit import Audit
+from frappe_compress.pipeline.calibration._gradients import Prober
 from frappe_compress.pipeline.calibration._layer_fit import LayerFit
 from frappe_compress.pipeline.calibration._samples import Samples
-from frappe_compress.pipeline.calibration._sequential import (
-    MOST_SOLVES,
-    fit_sequentially,
-    residual_layers,
-)
-from frappe_compress.pipeline.calibration._survey import Survey, survey
+from frappe_compress.pipeline.calibration._sequential import Part, fit_sequentially, residual_layers
+from frappe_compress.pipeline.calibration._survey import Survey
 
-# Batches are sized so that the largest activation has at most this many elements.
-_FIT_ELEMENTS = 2**25
-_PASS_ELEMENTS = 2**21
-_SURVEY_BATCHES = 8
-_SURVEY_SAMPLES = 256
+Choice = tuple[int, str]  # a rank and a form
 
 
 class Calibrator:
@@ -35,65 +33,114 @@ class Calibrator:
     def __init__(
         self,
         model: nn.Module,
-        layers: list[Dense],
+        layers: Iterable[Dense],
         samples: Samples,
-        form: str,
         solver: str,
         seed: int,
+        progress: Progress,
     ) -> None:
-        self.model, self.layers, self.samples = model, layers, samples
-        self.form, self.solver, self.seed = form, solver, seed
-        self.example = samples.runs[0][:2]
-        self.profile = profile(model, self.example, "calibration")
-        shapes = [
-            s for calls in self.profile.calls.values() for c in calls for s in (c.before, c.after)
-        ]
-        size = sum(value.numel() for value in self.example.tensors())
-        self._growth = max(1.0, max(map(math.prod, shapes), default=0) / size)
+        self.model, self.layers, self.samples = model, list(layers), samples
+        self.solver, self.seed, self.progress = solver, seed, progress
+        # Convolutions are faster with their channels last, but a model that calls view may object.
+        self._channels_last = True
+        try:
+            self.outputs(samples.example, {})
+        except RuntimeError:
+            self._channels_last = False
 
-    def small_batches(self, samples: Samples) -> list[Inputs]:
-        return list(samples.batches(_PASS_ELEMENTS, self._growth))
+    def _arrange(self, layer: nn.Module, value: Tensor) -> Tensor:
+        if self._channels_last and value.ndim == 4 and not isinstance(layer, nn.Linear | CPLinear):
+            return value.contiguous(memory_format=torch.channels_last)
+        return value
+
+    def _call(self, layer: nn.Module, input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        return call_dense(layer, self._arrange(layer, input), *args, **kwargs)
+
+    def outputs(self, batch: Batch, blocks: Mapping[Dense, CPBlock]) -> list[Tensor]:
+        """The model's outputs with ``blocks`` in place of their layers."""
+        with rerouted({m: partial(self._call, blocks.get(m, m)) for m in self.layers}):
+            return output_tensors(batch.run(self.model))
 
     @cached_property
+    def reference(self) -> Reference:
+        """The dense outputs on held-out samples, or on the fit's if none could be spared."""
+        batches = self.samples.small(self.samples.to_check() or self.samples.fit[:1])
+        return Reference(batches, partial(self.outputs, blocks={}), self.samples.kind)
+
+    def reference_on(self, samples: Sequence[Batch], kind: str) -> Reference:
+        dense = partial(self.outputs, blocks={})
+        return Reference(self.samples.small(samples), dense, kind, self.reference.emphasis)
+
+    def compare(
+        self,
+        blocks: Mapping[Dense, CPBlock],
+        reference: Reference | None = None,
+        batches: int | None = None,
+    ) -> Fidelity:
+        return (reference or self.reference).compare(partial(self.outputs, blocks=blocks), batches)
+
+    @cached_property
+    def _prober(self) -> Prober:
+        return Prober(self.model, self.layers, self._arrange, self.reference.emphasis, self.seed)
+
+    @cached_property
+    def _surveyed(self) -> tuple[dict[Dense, Survey], list[Part]]:
+        surveys = {layer: Survey(layer) for layer in self.layers}
+        parts, total = [], sum(map(len, self.samples.fit))
+        maps: dict[Dense, list[Tensor | None]] = defaultdict(list)
+
+        def visit(share: float, layer: Dense, *call: Any) -> None:
+            maps[layer].append(surveys[layer].add(*call, share, self._prober.generator))
+
+        with self.progress.stage("measuring sensitivity", total) as tick:
+            for group in self.samples.large():
+                for batch in (batches := self.samples.small(group)):
+                    share = len(batch) / total
+                    self._prober.run(batch, share, partial(visit, share))
+                    tick(len(batch))
+                importance = {
+                    layer: torch.cat(known)
+                    for layer, found in maps.items()
+                    if len(known := [m for m in found if m is not None])
+                    == len(found)
+                    == len(batches)
+                }
+                maps.clear()
+                share = sum(map(len, group)) / total
+                parts.append(Part(partial(self.samples.join, group), share, importance))
+        for survey in () if self._prober.works else surveys.values():
+            survey.gradients = None
+        return surveys, parts
+
+    @property
     def surveys(self) -> dict[Dense, Survey]:
-        batches = list(self.samples[:_SURVEY_SAMPLES].batches(4 * _PASS_ELEMENTS, self._growth))
-        return survey(self.model, self.layers, self.form, batches[:_SURVEY_BATCHES], self.seed)
+        return self._surveyed[0]
 
-    def fit(self, ranks: Mapping[Dense, int]) -> dict[Dense, CPBlock]:
-        return self._fit(ranks, list(self.samples.batches(_FIT_ELEMENTS, self._growth)), 1.0)
+    def audit(self, errors: Mapping[Dense, Mapping[int, Tensor]]) -> dict[Dense, Audit]:
+        """Follow typical errors of each layer to the outputs, if the model runs backward."""
+        audits = {layer: Audit(self.surveys[layer], error) for layer, error in errors.items()}
+        batches = self.reference.batches if self._prober.works else []
 
-    def _fit(
-        self, ranks: Mapping[Dense, int], batches: list[Inputs], effort: float
-    ) -> dict[Dense, CPBlock]:
-        solves = min(len(batches), MOST_SOLVES)
-        fits = {
-            layer: LayerFit(
-                layer, rank, self.surveys[layer], self.form, self.solver, self.seed, effort, solves
-            )
-            for layer, rank in ranks.items()
-        }
-        # For each plan anew: of two layers that meet in a sum, the one replaced must aim at it.
-        residual = residual_layers(self.model, list(fits), self.example)
-        return fit_sequentially(self.model, fits, batches, residual, self.seed)
+        def visit(share: float, layer: Dense, input: Tensor, *call: Any) -> None:
+            audits[layer].add(input, *call, share, self._prober.generator)
 
-    def rehearse(self, ranks: Mapping[Dense, int]) -> float:
-        """Fit roughly on some samples, and return the divergence on others."""
-        count = min(_SURVEY_SAMPLES, math.ceil(len(self.samples) / 2))
-        batch = next(self.samples[:count].batches(_FIT_ELEMENTS, self._growth))
-        blocks = self._fit(ranks, [batch], 0.05)
-        return self.divergence(blocks, self.samples[-len(batch) :])
+        with self.progress.stage("estimating losses", total := sum(map(len, batches))) as tick:
+            for batch in batches:
+                self._prober.run(batch, len(batch) / total, partial(visit, len(batch) / total))
+                tick(len(batch))
+        return audits if self._prober.works else {}
 
-    def divergence(self, blocks: Mapping[Dense, CPBlock], samples: Samples) -> float:
-        """Relative squared error of the model's outputs with ``blocks`` in place."""
-        errors = []
-        for batch in self.small_batches(samples):
-            wanted = output_tensors(batch.feed(self.model))
-            with swapped(self.model, blocks):
-                got = output_tensors(batch.feed(self.model))
-            errors += [
-                float((a.double() - b).square().sum()) / (float(b.double().square().sum()) or 1.0)
-                if a.shape == b.shape
-                else 1.0
-                for a, b in zip(got, wanted, strict=False)
-            ]
-        return sum(errors) / len(errors)
+    def fit(self, choices: Mapping[Dense, Choice]) -> dict[Dense, CPBlock]:
+        surveys, parts = self._surveyed
+        with self.progress.stage(f"fitting {len(choices)} layers", len(choices)) as tick:
+            fits = {
+                layer: LayerFit(layer, rank, form, surveys[layer], self.solver, self.seed)
+                for layer, (rank, form) in choices.items()
+            }
+            # For each plan anew: of two layers that meet in a sum, the one replaced must aim at it.
+            residual = residual_layers(self.model, list(fits), self.samples.example)
+            dense = {m: partial(self._call, m) for m in self.layers if m not in fits}
+            with rerouted(dense):
+                return fit_sequentially(
+                    self.model, fits, parts, residual, self._arrange, self.seed, tick
+                )

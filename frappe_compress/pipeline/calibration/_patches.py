@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
-from frappe_compress.blocks._layout import Dense
+from frappe_compress.blocks._layout import Dense, outputs_of
+from frappe_compress.blocks._padded import Padded
 
 
 def per_channel(layer: Dense, values: Tensor) -> Tensor:
@@ -23,14 +24,32 @@ def as_rows(layer: Dense, activation: Tensor) -> Tensor:
 
 
 def sample_positions(
-    layer: Dense, output: Tensor, count: int, generator: torch.Generator
-) -> Tensor:
-    """Up to ``count`` output positions: one at random from each of as many even stretches."""
-    total = output.numel() // len(layer.weight)
-    if total <= count:
-        return torch.arange(total, device=output.device)
-    offsets = torch.rand(count, generator=generator, dtype=torch.float64)
-    return ((torch.arange(count) + offsets) * (total / count)).long().to(output.device)
+    layer: Dense,
+    output: Tensor,
+    count: int,
+    generator: torch.Generator,
+    importance: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """About ``count`` output positions, spread evenly, and the weight that each stands for.
+
+    With an ``importance`` for every position, the more important ones are drawn more often.
+    """
+    total = output.numel() // outputs_of(layer)
+    offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+    places = (torch.arange(count, device="cpu") + offsets) / count
+    if importance is None or len(importance) != total:
+        positions = torch.arange(total, device="cpu") if total <= count else (places * total).long()
+        weights = torch.ones(len(positions), device="cpu") * (count / max(len(positions), 1))
+    elif total <= count:
+        positions, weights = (
+            torch.arange(total, device="cpu"),
+            importance * (count / importance.sum()),
+        )
+    else:
+        ends = importance.cumsum(0, dtype=torch.float64)
+        drawn = torch.searchsorted(ends, places * ends[-1]).clamp_max(total - 1)
+        positions, weights = drawn.unique_consecutive(return_counts=True)
+    return positions.to(output.device), weights.to(output.device, torch.float32)
 
 
 def sample_rows(layer: Dense, activation: Tensor, positions: Tensor) -> Tensor:
@@ -39,27 +58,46 @@ def sample_rows(layer: Dense, activation: Tensor, positions: Tensor) -> Tensor:
     return _by_group(layer, rows[..., None])
 
 
-def sample_patches(layer: Dense, inputs: Tensor, positions: Tensor) -> Tensor:
-    """(groups, positions, inputs in a group × kernel), ordered like a flattened filter."""
+def sample_patches(layer: Dense, inputs: Tensor, positions: Tensor, shape: Sequence[int]) -> Tensor:
+    """(groups, positions, inputs in a group × kernel), ordered like a flattened filter.
+
+    ``shape`` is that of the layer's output. Borders are found by arithmetic, since padding the
+    inputs would copy them all.
+    """
     if isinstance(layer, nn.Linear):
         return sample_rows(layer, inputs, positions)
-    if any(padding := layer._reversed_padding_repeated_twice):
-        mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
-        inputs = F.pad(inputs, padding, mode)
-    sides = inputs.shape[-len(layer.kernel_size) :]
-    corner, rest = torch.zeros_like(positions), positions
-    taps = positions.new_zeros(1)
-    for axis in reversed(range(len(sides))):
-        kernel, stride, dilation = layer.kernel_size[axis], layer.stride[axis], layer.dilation[axis]
-        outputs = (sides[axis] - dilation * (kernel - 1) - 1) // stride + 1
-        step = math.prod(sides[axis + 1 :])
-        corner, rest = corner + rest % outputs * stride * step, rest // outputs
-        taps = (
-            torch.arange(kernel, device=taps.device)[:, None] * dilation * step + taps
-        ).flatten()
-    index = (corner + rest * math.prod(sides))[:, None] + taps
-    rows = as_rows(layer, inputs).index_select(0, index.flatten())
+    if isinstance(layer, Padded):
+        inputs = layer.padded(inputs)
+    axes = len(layer.kernel_size)
+    rest, step = positions, 1
+    index, inside = positions.new_zeros(len(positions), 1), positions.new_ones(len(positions), 1)
+    for axis in range(-1, -axes - 1, -1):
+        places, valid = _sources(layer, axis, rest % shape[axis], inputs.shape[axis])
+        index = (places[:, :, None] * step + index[:, None]).flatten(1)
+        inside = (valid[:, :, None] * inside[:, None]).flatten(1)
+        rest, step = rest // shape[axis], step * inputs.shape[axis]
+    rows = as_rows(layer, inputs).index_select(0, (index + (rest * step)[:, None]).flatten())
+    rows.index_fill_(0, (inside.flatten() == 0).nonzero().flatten(), 0)
     return _by_group(layer, rows.view(*index.shape, -1).mT)
+
+
+def _sources(layer: Any, axis: int, outputs: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    """Along one axis, the input that each tap of each output reads, and whether it exists."""
+    taps = torch.arange(layer.kernel_size[axis], device=outputs.device) * layer.dilation[axis]
+    stride, padding = layer.stride[axis], layer._reversed_padding_repeated_twice[-2 * axis - 2]
+    if layer.transposed:
+        spread = outputs[:, None] + padding - taps
+        places, valid = spread // stride, spread % stride == 0
+    else:
+        places = outputs[:, None] * stride - padding + taps
+        valid = torch.ones_like(places, dtype=torch.bool)
+    if layer.padding_mode == "zeros":
+        valid &= (places >= 0) & (places < side)
+    elif layer.padding_mode == "circular":
+        places = places % side
+    elif layer.padding_mode == "reflect":
+        places = side - 1 - (side - 1 - places.abs()).abs()
+    return places.clamp(0, side - 1), valid
 
 
 def _by_group(layer: Dense, values: Tensor) -> Tensor:
@@ -68,21 +106,40 @@ def _by_group(layer: Dense, values: Tensor) -> Tensor:
 
 
 class Moments:
-    """Running means and covariances of features x and targets y, for each group."""
+    """Running weighted means and covariances of features x and targets y, for each group."""
 
     def __init__(self) -> None:
-        self.count = 0
+        self.weight = self._squared = 0.0
 
-    def add(self, x: Tensor, y: Tensor) -> None:
-        count = x.shape[1]
-        mean_x, mean_y = x.mean(1, keepdim=True), y.mean(1, keepdim=True)
-        x, y = x - mean_x, y - mean_y
-        if not self.count:
-            self.mean_x, self.mean_y, self.xx, self.yx = mean_x, mean_y, x.mT @ x, y.mT @ x
+    @property
+    def count(self) -> float:
+        """The number of equally weighted samples that would tell as much."""
+        return self.weight**2 / self._squared
+
+    def add(self, x: Tensor, y: Tensor, weights: Tensor) -> None:
+        weights, weight = weights.to(x.dtype)[None], float(weights.sum())
+        mean_x, mean_y, root = weights @ x / weight, weights @ y / weight, weights.T.sqrt()
+        x, y = (x - mean_x).mul_(root), (y - mean_y).mul_(root)
+        if not self.weight:
+            self.mean_x, self.mean_y, self.xx, self.yx = mean_x, mean_y, _gram(x), y.mT @ x
+            self.yy = y.square().sum(1)
         else:
             shift_x, shift_y = mean_x - self.mean_x, mean_y - self.mean_y
-            share = count / (self.count + count)
-            self.xx.baddbmm_(x.mT, x).baddbmm_(shift_x.mT, shift_x, alpha=share * self.count)
-            self.yx.baddbmm_(y.mT, x).baddbmm_(shift_y.mT, shift_x, alpha=share * self.count)
+            share = weight / (self.weight + weight)
+            self.xx.add_(_gram(x)).baddbmm_(shift_x.mT, shift_x, alpha=share * self.weight)
+            self.yx.baddbmm_(y.mT, x).baddbmm_(shift_y.mT, shift_x, alpha=share * self.weight)
+            self.yy += y.square().sum(1) + shift_y[:, 0].square() * (share * self.weight)
             self.mean_x, self.mean_y = self.mean_x + share * shift_x, self.mean_y + share * shift_y
-        self.count += count
+        self.weight += weight
+        self._squared += float(weights.square().sum())
+
+
+def _gram(x: Tensor) -> Tensor:
+    """``x.mT @ x``. It is symmetric, so a large one is computed in strips above the diagonal."""
+    size = x.shape[-1]
+    product, strip = x.new_empty(len(x), size, size), max(192, -(-size // 6))
+    for start in range(0, size, strip):
+        rows = slice(start, start + strip)
+        part = x[..., rows].mT @ x[..., start:]
+        product[:, rows, start:], product[:, start:, rows] = part, part.mT
+    return product

@@ -1,67 +1,151 @@
-"""Calibration inputs, held in memory and served in batches of any size."""
+"""Choosing the calibration inputs: as many as the layers need, and as few as that."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import torch
 from torch import nn
 
-from frappe_compress.data._inputs import Inputs, read_batches
+from frappe_compress.blocks._cost import Profile, profile
+from frappe_compress.blocks._heads import Heads, selects
+from frappe_compress.blocks._layout import Dense, outputs_of
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._outputs import explained, output_tensors
+from frappe_compress.pipeline.calibration._layer_fit import positions_needed
+from frappe_compress.pipeline.calibration._memory import peak_bytes
 
-# Reading stops at whichever comes first, so an endless or huge loader is fine.
-MAX_SAMPLES = 2048
-_MAX_BYTES = 2**30
+Draw = Callable[[int, bool], list[Batch]]  # (how many, whether batches may be split)
+
+_SAMPLES = (32, 1024)  # for the fit, where they can be afforded
+_FEWEST = 8
+_WORK = 1.2e11  # MACs of one pass over the samples of the fit
+_MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, counted in MACs
+_OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
+_MOST_HELD_OUT = 256
+_MOST_ELEMENTS = 2**26  # of all held-out inputs together
+_FORWARD_BYTES = 9e8  # of the activations that a batch of the fit holds at once
+_BACKWARD_VALUES = 2**25  # in the inputs and outputs of all layers, for any other batch
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Runs of inputs. Neighbouring batches of one shape are merged into one run."""
+    """Inputs in random order, as single samples or, if those do not run, as the user's batches.
 
-    runs: list[Inputs]
+    Attributes
+    ----------
+    fit, held_out
+        With only one sample, ``held_out`` is empty.
+    kind
+        ``"real"`` or ``"synthetic"``.
+    profile
+        The model's pass over ``example``.
+    peak
+        The bytes that this pass holds at once.
+    """
+
+    fit: list[Batch]
+    held_out: list[Batch]
+    kind: str
+    example: Batch
+    profile: Profile
+    peak: int
+    joinable: bool
 
     @classmethod
-    def read(cls, model: nn.Module, data: Any) -> Samples:
-        runs: list[list[Inputs]] = []
-        count = size = 0
-        for inputs, _ in read_batches(model, data, "calibration"):
-            if not len(inputs):
-                continue
-            # A copy, since a loader may reuse its buffers.
-            inputs = inputs[: MAX_SAMPLES - count].map(
-                lambda value: value.detach().clone(memory_format=torch.contiguous_format)
-            )
-            if not all(value.isfinite().all() for value in inputs.tensors()):
-                raise ValueError("calibration has NaN or infinite values; remove those samples")
-            if runs and runs[-1][0].joins(inputs):
-                runs[-1].append(inputs)
-            else:
-                runs.append([inputs])
-            count += len(inputs)
-            size += sum(value.nbytes for value in inputs.tensors())
-            if count >= MAX_SAMPLES or size >= _MAX_BYTES:
-                break
-        if not runs:
-            raise ValueError("calibration is empty; an iterator may have been used up already")
-        return cls([Inputs.join(run) for run in runs])
+    def collect(
+        cls, model: nn.Module, layers: Iterable[Dense], first: Batch, draw: Draw, kind: str
+    ) -> Samples:
+        name = "calibration" if kind == "real" else "example_input"
+        example, joinable = small_example(model, first, name)
+        if selects(example.run(model)):
+            example = replace(example, observe=Heads(model, example))
+        found = profile(model, example, name)
+        count, peak = _count(found, layers, len(example)), peak_bytes(model, example)
+        # Samples help most within one batch, where every layer sees the final blocks before it.
+        count = min(count, max(int(_FORWARD_BYTES * len(example) / max(peak, 1)), _SAMPLES[0]))
+        spare = min(_MOST_HELD_OUT, _MOST_ELEMENTS * len(example) // max(example.elements(), 1))
+        drawn = draw(count + max(spare if kind == "real" else min(spare, count // 2), 2), joinable)
+        drawn = [replace(batch, observe=example.observe) for batch in drawn]
+        if first.forward is None:  # with it, a batch may hold more than inputs
+            check_finite(drawn, name)
+        # Samples that the fit does not need are held out, and never fewer than an eighth of all.
+        needed = math.ceil(count / len(drawn[0]))
+        kept = max(min(needed, len(drawn) - math.ceil(len(drawn) / 8)), 1)
+        return cls(drawn[:kept], drawn[kept:], kind, example, found, peak, joinable)
 
-    def __len__(self) -> int:
-        return sum(map(len, self.runs))
+    def small(self, samples: Sequence[Batch]) -> list[Batch]:
+        """Batches whose activations fit in memory all at once, as a backward pass needs."""
+        groups = self._groups(samples, sum(self.profile.activations) / _BACKWARD_VALUES)
+        return [self.join(group) for group in groups]
 
-    def __getitem__(self, rows: slice) -> Samples:
-        start, stop, _ = rows.indices(len(self))
-        kept = []
-        for run in self.runs:
-            if len(part := run[max(start, 0) : max(stop, 0)]):
-                kept.append(part)
-            start, stop = start - len(run), stop - len(run)
-        return Samples(kept)
+    def large(self) -> list[list[Batch]]:
+        """The fit's samples, in groups that are as large as one forward pass can take."""
+        return self._groups(self.fit, self.peak / _FORWARD_BYTES)
 
-    def batches(self, elements: int, growth: float) -> Iterator[Inputs]:
-        """Even batches whose size, times ``growth``, is at most ``elements`` (or one sample)."""
-        for run in self.runs:
-            each = sum(value.numel() for value in run.tensors()) / len(run)
-            parts = -(-len(run) // max(1, int(elements / (each * growth))))
-            yield from run.split(-(-len(run) // parts))
+    def _groups(self, samples: Sequence[Batch], load: float) -> list[list[Batch]]:
+        """Even groups of samples that can be joined. The example fills a group by ``load``."""
+        if not self.joinable:
+            return [[batch] for batch in samples]
+        alike = defaultdict(list)
+        for sample in samples:
+            alike[sample.outline()].append(sample)
+        groups = []
+        for group in sorted(alike.values(), key=len, reverse=True):
+            most = max(1, int(self.example.elements() / (load * group[0].elements() or 1e-9)))
+            parts = -(-len(group) // most)
+            groups += [
+                group[n * len(group) // parts : (n + 1) * len(group) // parts] for n in range(parts)
+            ]
+        return groups
+
+    @staticmethod
+    def join(group: Sequence[Batch]) -> Batch:
+        return group[0] if len(group) == 1 else Batch.join(group)
+
+    def to_check(self) -> list[Batch]:
+        """As many held-out samples as a quick check of a plan takes."""
+        return self.held_out[: max(_FEWEST // 2, min(len(self.fit) // 2, 128))]
+
+
+def small_example(model: nn.Module, first: Batch, name: str) -> tuple[Batch, bool]:
+    """Two samples that the model runs on, and True; or else the whole batch, and False."""
+    first = replace(first, target=None)
+    with suppress(Exception):
+        if len(first) > 1:
+            pair = first[:2]
+            if pair.elements() < first.elements() or len(first) == 2:
+                output_tensors(Batch.join([first[:1], first[1:2]]).run(model))
+                return pair, True
+        else:
+            output_tensors(Batch.join([first, first]).run(model))
+            return first, True
+    with explained(first, name):
+        output = first.run(model)
+    output_tensors(output)
+    return first, False
+
+
+def check_finite(batches: Iterable[Batch], name: str) -> None:
+    for batch in batches:
+        extremes = (
+            v for t in batch.tensors() if t.is_floating_point() and t.numel() for v in t.aminmax()
+        )
+        if not all(map(torch.isfinite, extremes)):
+            raise ValueError(f"{name} has NaN or infinite values; remove those samples")
+
+
+def _count(found: Profile, layers: Iterable[Dense], samples: int) -> int:
+    """The number of samples that gives each layer its positions, within the limit on work."""
+    needed = 0.0
+    for layer in layers:
+        if values := sum(math.prod(call.after) for call in found.calls.get(layer, ())):
+            positions = values / outputs_of(layer) / samples
+            needed = max(needed, _OVERSUPPLY * positions_needed(layer) / positions)
+    work = (found.macs + _MACS_FOR_EACH_VALUE * sum(found.activations)) / samples
+    affordable = max(_WORK / max(work, 1), _FEWEST)
+    return int(min(max(needed, _SAMPLES[0]), _SAMPLES[1], affordable))

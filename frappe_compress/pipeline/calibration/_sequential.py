@@ -8,17 +8,20 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict, deque
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from frappe_compress._progress import Tick
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._layout import Dense
+from frappe_compress.blocks._layout import Dense, outputs_of
 from frappe_compress.blocks._swap import call_dense, rerouted
-from frappe_compress.data._inputs import Inputs
+from frappe_compress.data._batch import Batch
 from frappe_compress.pipeline.calibration._layer_fit import LayerFit
 from frappe_compress.pipeline.calibration._patches import (
     Moments,
@@ -28,117 +31,164 @@ from frappe_compress.pipeline.calibration._patches import (
 )
 from frappe_compress.pipeline.calibration._residual import SumWatcher
 
-MOST_SOLVES = 3  # of one layer, when the samples take several batches
+_FIRST_EFFORT = 0.4  # of a layer's steps, spent on the first of several batches
+_UNRELATED = 0.3  # correlation below which the two runs' inputs are not the same pictures
 
 
-def residual_layers(model: nn.Module, layers: Collection[Dense], example: Inputs) -> set[nn.Module]:
+def residual_layers(model: nn.Module, layers: Collection[Dense], example: Batch) -> set[nn.Module]:
     """Layers that run once, and whose output goes nowhere but into a sum."""
     watcher = SumWatcher(strict=True)
     calls: Counter[nn.Module] = Counter()
 
-    def forward(layer: Dense, input: Tensor) -> Tensor:
+    def forward(layer: Dense, input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         calls[layer] += 1
-        output = call_dense(layer, input)
+        output = call_dense(layer, input, *args, **kwargs)
         if output.ndim == layer.weight.ndim:  # its channels are on the axis that batch norm scales
             watcher.mark(layer, output)
         return output
 
     with rerouted({layer: partial(forward, layer) for layer in layers}), watcher:
-        example.feed(model)
+        example.run(model)
     return {layer for layer in watcher.summed - watcher.leaked if calls[layer] == 1}
+
+
+@dataclass
+class Part:
+    """Some of the samples, and how much each output position of each layer matters in them."""
+
+    batch: Callable[[], Batch]
+    share: float
+    importance: Mapping[Dense, Tensor]
 
 
 def fit_sequentially(
     model: nn.Module,
     fits: Mapping[Dense, LayerFit],
-    batches: list[Inputs],
+    parts: Sequence[Part],
     residual: set[nn.Module],
+    arrange: Callable[[Dense, Tensor], Tensor],
     seed: int,
+    tick: Tick,
 ) -> dict[Dense, CPBlock]:
-    """Return a block for each layer that the batches reach."""
-    generator = torch.Generator().manual_seed(seed)
-    total = sum(map(len, batches))
-    solves = {math.ceil(len(batches) * n / MOST_SOLVES) for n in range(1, MOST_SOLVES + 1)}
-    for number, batch in enumerate(batches, 1):
-        run = _Pass(
-            fits, residual, generator, len(batch) / total, number in solves, len(batches) == 1
-        )
+    """Return a block for each layer that the batches reach. ``tick`` counts up to ``len(fits)``.
+
+    The first batch gives rough blocks. The others add to each layer's moments while those blocks
+    run, and the last one refines them.
+    """
+    generator = torch.Generator("cpu").manual_seed(seed)
+    for part in parts:
+        last, batch = part is parts[-1], part.batch()
+        run = _Pass(fits, residual, generator, part, arrange, last, len(parts) == 1, tick)
         for forward, on_sum in ((run.record, run.record_sum), (run.refit, run.refit_at_sum)):
             run.watcher = SumWatcher(on_sum)
-            with rerouted({layer: partial(forward, layer) for layer in fits}), run.watcher:
-                batch.feed(model)
+            forwards = {layer: partial(forward, layer) for layer in fits}
+            with rerouted(forwards), run.watcher if residual else nullcontext():
+                batch.run(model)
     return {layer: fit.block for layer, fit in fits.items() if fit.block is not None}
 
 
 @dataclass
 class _Record:
-    shape: torch.Size  # of the layer's input
+    given: torch.Size  # the shape of the layer's input
+    glimpse: Tensor  # of that input
+    shape: torch.Size  # of its output
     positions: Tensor
+    weights: Tensor
     outputs: Tensor
     sums: Tensor | None = None
 
 
+@dataclass
 class _Pass:
     """The two runs over one batch."""
 
-    watcher: SumWatcher
+    fits: Mapping[Dense, LayerFit]
+    residual: set[nn.Module]
+    generator: torch.Generator
+    part: Part
+    arrange: Callable[[Dense, Tensor], Tensor]
+    last: bool
+    only: bool
+    tick: Tick
 
-    def __init__(
-        self,
-        fits: Mapping[Dense, LayerFit],
-        residual: set[nn.Module],
-        generator: torch.Generator,
-        share: float,
-        solving: bool,
-        only: bool,
-    ) -> None:
-        self.fits, self.residual, self.generator = fits, residual, generator
-        self.share, self.solving, self.only = share, solving, only
+    def __post_init__(self) -> None:
+        self.watcher = SumWatcher()
         self.records: dict[Dense, deque[_Record]] = defaultdict(deque)
-        self.waiting: dict[Dense, tuple[_Record, Tensor, Tensor]] = {}
+        self.waiting: dict[Dense, tuple[_Record, Tensor, Callable[..., Tensor]]] = {}
 
-    def record(self, layer: Dense, input: Tensor) -> Tensor:
-        output = call_dense(layer, input)
-        count = math.ceil(self.fits[layer].positions * self.share)
-        positions = sample_positions(layer, output, count, self.generator)
+    def _observe(self, layer: Dense, input: Tensor, output: Tensor) -> _Record:
+        count = math.ceil(self.fits[layer].positions * self.part.share)
+        importance = self.part.importance.get(layer)
+        positions, weights = sample_positions(layer, output, count, self.generator, importance)
         rows = sample_rows(layer, output, positions)
-        self.records[layer].append(_Record(input.shape, positions, rows))
-        if layer in self.residual:
-            self.watcher.mark(layer, output)
+        return _Record(input.shape, _glimpse(input), output.shape, positions, weights, rows)
+
+    def record(self, layer: Dense, input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        output = call_dense(layer, self.arrange(layer, input), *args, **kwargs)
+        if output.numel():
+            self.records[layer].append(self._observe(layer, input, output))
+            if layer in self.residual:
+                self.watcher.mark(layer, output)
         return output
 
     def record_sum(self, layer: Dense, gain: Tensor, total: Tensor) -> None:
         record = self.records[layer][-1]
         record.sums = sample_rows(layer, total, record.positions)
 
-    def refit(self, layer: Dense, input: Tensor) -> Tensor:
+    def refit(self, layer: Dense, input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        input = self.arrange(layer, input)
+        dense = partial(call_dense, layer, input, *args, **kwargs)
+        if not input.numel():
+            return dense()
         record = self.records[layer].popleft() if self.records[layer] else None
-        if record is None or record.shape != input.shape:  # the two runs took different paths
-            block = self.fits[layer].block
-            return call_dense(layer, input) if block is None else torch.as_tensor(block(input))
+        same = record and record.given == input.shape and _related(record.glimpse, _glimpse(input))
+        if record is None or not same:
+            # The two runs took different paths, as after a detector has chosen its proposals.
+            record = self._observe(layer, input, dense())
+
+        def apply(block: CPBlock, input: Tensor) -> Tensor:
+            return torch.as_tensor(block(input, *args, **kwargs))
+
         if record.sums is None:
-            return self._learn(layer, input, record.positions, record.outputs)
-        # The target is not known until the shortcut is. Send the dense output ahead for now.
-        output = call_dense(layer, input)
-        self.waiting[layer] = (record, input.clone(), output.clone())
+            return apply(self._learn(layer, input, record, record.outputs), input)
+        # The target is not known until the shortcut is. Send zeros ahead, and add the rest there.
+        self.waiting[layer] = (record, input.clone(), apply)
+        output = self.arrange(layer, input.new_zeros(record.shape))
         self.watcher.mark(layer, output)
         return output
 
     def refit_at_sum(self, layer: Dense, gain: Tensor, total: Tensor) -> None:
-        record, input, sent = self.waiting.pop(layer)
+        record, input, apply = self.waiting.pop(layer)
+        dense = record.outputs
         assert record.sums is not None
-        missing = record.sums - sample_rows(layer, total, record.positions)
-        slope = gain.expand(len(layer.weight)).reshape(len(missing), 1, -1).to(missing.dtype)
+        slope = gain.expand(outputs_of(layer)).reshape(len(dense), 1, -1).to(dense.dtype)
+        missing = record.sums - sample_rows(layer, total, record.positions) - dense * slope
         # Channels that batch norm has all but closed are not asked to shout through it.
         inverse = slope / (slope.square() + 0.01 * slope.square().mean() + 1e-30)
-        targets = sample_rows(layer, sent, record.positions) + missing * inverse
-        output = self._learn(layer, input, record.positions, targets)
-        total.addcmul_(output.sub_(sent), per_channel(layer, gain))
+        block = self._learn(layer, input, record, dense + missing * inverse)
+        total.addcmul_(apply(block, input), per_channel(layer, gain))
 
-    def _learn(self, layer: Dense, input: Tensor, positions: Tensor, targets: Tensor) -> Tensor:
+    def _learn(self, layer: Dense, input: Tensor, record: _Record, targets: Tensor) -> CPBlock:
         fit = self.fits[layer]
-        fit.add(input, positions, targets)
-        block = fit.solve() if self.solving or fit.block is None else fit.block
-        if self.only and not self.records[layer]:
+        with torch._C.DisableTorchFunction():  # the watcher need not see the solver's many calls
+            fit.add(input, record.positions, record.weights, targets, record.shape)
+            final = self.last and not self.records[layer]
+            if final or fit.block is None:
+                effort = 1.0 if self.only else 1 - _FIRST_EFFORT if final else _FIRST_EFFORT
+                fit.solve(input, effort)
+                self.tick(effort * 0.7)
+        if final:
             fit.moments = Moments()  # nothing more is coming: free the memory
-        return torch.as_tensor(block(input))
+        self.tick(self.part.share * 0.3)
+        assert fit.block is not None
+        return fit.block
+
+
+def _glimpse(input: Tensor) -> Tensor:
+    """A few values of every sample, less their mean over the samples if there are several."""
+    some = input[(slice(None), *(slice(None, None, side // 16 + 1) for side in input.shape[1:]))]
+    return some.float() - some.float().mean(0) * (len(some) > 2)
+
+
+def _related(first: Tensor, second: Tensor) -> bool:
+    return bool((first * second).sum() >= _UNRELATED * first.norm() * second.norm())

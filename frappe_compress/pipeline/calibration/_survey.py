@@ -2,38 +2,66 @@
 
 from __future__ import annotations
 
-import math
-import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from frappe_compress.blocks._layout import Dense, Layout
-from frappe_compress.blocks._swap import call_dense, rerouted
-from frappe_compress.cp._whitening import Whitening, damped
-from frappe_compress.data._inputs import Inputs, output_tensors
+from frappe_compress.cp._whitening import Whitening, damped, mode_covariances
 from frappe_compress.pipeline.calibration._patches import (
+    as_rows,
     sample_patches,
     sample_positions,
     sample_rows,
 )
 
 WIDEST = 6144  # inputs of one filter, past which no covariance of them is formed
-_POSITIONS = 2048  # of each batch
-_METRIC_DAMPING = 0.1
+_POSITIONS = 4096  # of each layer, over all the samples
+_METRIC_DAMPING = 0.25
+_EVEN_SHARE = 0.2  # of the mean importance, which every position gets on top of its own
 
 
-@dataclass
+@dataclass(frozen=True)
+class Slopes:
+    """Gradients at positions drawn by their size, and scaled to stand for all positions."""
+
+    positions: Tensor
+    rows: Tensor
+    energy: Tensor  # the squared gradient at every position
+
+    @classmethod
+    def sample(
+        cls, layer: Dense, slope: Tensor | None, count: int, generator: torch.Generator
+    ) -> Slopes | None:
+        """None if there is no gradient, or it is all zero or not finite."""
+        if slope is None:
+            return None
+        energy = torch.linalg.vector_norm(as_rows(layer, slope).float(), dim=1).square()
+        if not 0 < (total := float(energy.sum())) < torch.inf:
+            return None
+        positions, weights = sample_positions(layer, slope, count, generator, energy.cpu())
+        scale = weights / weights.sum() * total / energy[positions].clamp_min(1e-38)
+        return cls(positions, sample_rows(layer, slope, positions) * scale.sqrt()[:, None], energy)
+
+
 class Survey:
-    """Sums over the surveyed batches. The first axis of each tensor is the group."""
+    """One layer's statistics. The first axis of each tensor is the group.
 
-    layout: Layout
-    gradients: Tensor | None = None  # of the outputs, over all positions
-    inputs: list[Tensor] | None = None  # for each input mode, the mean over positions
+    Attributes
+    ----------
+    gradients
+        The covariance of the gradients at its output, summed over a sample's positions.
+    mean
+        Its mean input patch.
+    """
+
+    def __init__(self, layer: Dense) -> None:
+        self.layer, self.layout = layer, Layout.of(layer, "cp3")
+        self.gradients: Tensor | None = None
+        self.mean: Tensor | None = None
+        self._inputs: list[Tensor] = []  # the covariance along each input mode
+        self._seen = 0.0
 
     def metric(self, group: int, like: Tensor) -> Tensor:
         """How much an error in each output direction costs."""
@@ -41,80 +69,41 @@ class Survey:
             return torch.eye(self.layout.shape[0], dtype=torch.float64, device=like.device)
         return damped(self.gradients[group].double(), _METRIC_DAMPING)
 
-    def whiten(self, weight: Tensor, group: int) -> Tensor:
-        """Scale a weight so that its squared error estimates the error in the model's outputs."""
-        modes = [damped(mode[group].double(), 1e-3) for mode in self.inputs or ()]
-        shares = [mode / mode.trace() for mode in modes[1:]]
-        return Whitening.of([self.metric(group, weight), *modes[:1], *shares]).apply(weight)
+    def whitening(self, weight: Tensor, group: int) -> Whitening:
+        """The basis in which a weight's plain squared error is close to the error that matters."""
+        modes = [damped(mode[group].double() / self._seen, 1e-3) for mode in self._inputs]
+        if len(modes) > 1:
+            modes[1:] = mode_covariances(modes[1] / modes[1].trace(), weight.shape[2:])
+        return Whitening.of([self.metric(group, weight), *modes])
 
-    def add_inputs(self, patches: Tensor, share: float) -> None:
-        patches = (patches - patches.mean(1, keepdim=True)).unflatten(2, self.layout.shape[1:])
-        modes = []
-        for mode in range(2, patches.ndim):
-            rows = patches.movedim(mode, 1).flatten(2)
-            modes.append(rows @ rows.mT * (share / patches.shape[1]))
-        self.inputs = modes if self.inputs is None else list(map(torch.add, self.inputs, modes))
+    def add(
+        self,
+        input: Tensor,
+        shape: torch.Size,
+        slope: Tensor | None,
+        share: float,
+        generator: torch.Generator,
+    ) -> Tensor | None:
+        """Take one call on this ``share`` of the samples. Return each position's importance."""
+        count, importance = max(16, int(_POSITIONS * share)), None
+        if (slopes := Slopes.sample(self.layer, slope, count, generator)) is not None:
+            importance = (slopes.energy + _EVEN_SHARE * slopes.energy.mean()).cpu()
+            if self.layout.shape[0] <= WIDEST:
+                product = slopes.rows.mT @ slopes.rows
+                self.gradients = product if self.gradients is None else self.gradients + product
+        if self.layout.shape[1] <= WIDEST:
+            output = input.new_empty(()).expand(shape)
+            positions, weights = sample_positions(self.layer, output, count, generator, importance)
+            self._add_inputs(sample_patches(self.layer, input, positions, shape), weights, share)
+        return importance
 
-    def add_gradients(self, rows: Tensor, positions: int) -> None:
-        product = rows.mT @ rows * (positions / rows.shape[1])
-        self.gradients = product if self.gradients is None else self.gradients + product
-
-
-def survey(
-    model: nn.Module, layers: Iterable[Dense], form: str, batches: list[Inputs], seed: int
-) -> dict[Dense, Survey]:
-    """Run forward and backward, probing the outputs in random directions. No ``.grad`` is set."""
-    generator = torch.Generator().manual_seed(seed)
-    surveys = {layer: Survey(Layout.of(layer, form)) for layer in layers}
-    # Weights made in inference mode cannot enter a backward pass; all outputs then count alike.
-    backward = not any(t.is_inference() for t in (*model.parameters(), *model.buffers()))
-    anchor = torch.zeros((), requires_grad=True)
-
-    def forward(layer: Dense, input: Tensor) -> Tensor:
-        output = call_dense(layer, input)
-        found = surveys[layer]
-        positions = sample_positions(layer, output, _POSITIONS, generator)
-        if found.layout.shape[1] <= WIDEST:
-            found.add_inputs(sample_patches(layer, input.detach(), positions), 1 / len(batches))
-        if torch.is_grad_enabled() and found.layout.shape[0] <= WIDEST:
-            total = output.numel() // len(layer.weight)
-            output = output + anchor
-            output.register_hook(
-                lambda slope: found.add_gradients(sample_rows(layer, slope, positions), total)
-            )
-        return output
-
-    with rerouted({layer: partial(forward, layer) for layer in surveys}):
-        for batch in batches:
-            with torch.set_grad_enabled(backward):
-                probe = _probe(batch.feed(model), generator)
-                if probe.requires_grad:
-                    backward = _propagate(probe, anchor)
-    for found in () if backward else surveys.values():
-        found.gradients = None
-    return surveys
-
-
-def _propagate(probe: Tensor, anchor: Tensor) -> bool:
-    try:
-        torch.autograd.grad(probe, anchor, allow_unused=True)
-    except RuntimeError as error:  # a reentrant checkpoint, or an operation with no derivative
-        warnings.warn(
-            "calibration could not run the model backward, so every layer and output counts "
-            f"alike, which costs accuracy: {error}",
-            stacklevel=2,
-        )
-        return False
-    return True
-
-
-def _probe(output: Any, generator: torch.Generator) -> Tensor:
-    """A random projection in which every output tensor has an equal say."""
-    terms = []
-    for value in output_tensors(output):
-        if not value.isfinite().all():
-            raise ValueError("the model's outputs on the calibration inputs are NaN or infinite")
-        size = float(value.detach().double().norm()) / math.sqrt(len(value) if value.ndim else 1)
-        signs = torch.randint(2, value.shape, generator=generator).to(value) * 2 - 1
-        terms.append((value * signs).float().sum() / (size or 1.0))
-    return torch.stack(terms).sum()
+    def _add_inputs(self, patches: Tensor, weights: Tensor, share: float) -> None:
+        weights = (weights / weights.sum()).to(patches.dtype)
+        self._seen += share
+        mean = weights[None] @ patches
+        self.mean = mean if self.mean is None else self.mean.lerp(mean, share / self._seen)
+        patches = (patches - self.mean).mul_((weights[:, None] * share).sqrt())
+        patches = patches.unflatten(2, self.layout.shape[1:])
+        rows = [patches.movedim(mode, -1).flatten(1, -2) for mode in range(2, patches.ndim)]
+        modes = [part.mT @ part for part in rows]
+        self._inputs = list(map(torch.add, self._inputs, modes)) if self._inputs else modes

@@ -5,40 +5,59 @@ from __future__ import annotations
 import logging
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from frappe_compress.blocks._cost import profile
-from frappe_compress.data._inputs import read_example
 from frappe_compress.pipeline._job import Job, Ranks
-from frappe_compress.pipeline.rules._planner import Planner
+from frappe_compress.pipeline._select import listed
+from frappe_compress.pipeline.rules._deadline import Deadline
+from frappe_compress.pipeline.rules._menus import Menus, estimated_loss, explain
+from frappe_compress.pipeline.rules._search import least_loss
+from frappe_compress.runtime._stopwatch import TORCH, check_runtime
 
 _log = logging.getLogger("frappe_compress")
+_USE = 0.97  # of a budget, at least
+_PLANS = 3  # the most that are fitted
+_WORTH_A_FIT = 0.75  # a new plan must promise less than this share of the last one's loss
 
 
 @dataclass(frozen=True, kw_only=True)
 class Budget:
     """Keep a share of the whole model's cost, spent where it does the most good.
 
-    The budget is never exceeded, and at least 97% of it is used where whole ranks allow.
+    A budget in MACs or parameters is never exceeded, and at least 97% of it is used where whole
+    ranks allow. One in time is met to within a few percent. If it cannot be met, ``compress``
+    raises a ``ValueError`` that gives the best share.
 
     Parameters
     ----------
-    macs, params
-        The share that remains, above 0 and at most 1. Give one of the two.
+    macs, params, latency
+        The share that remains, above 0 and at most 1. Give one of the three.
+    runtime
+        Where ``latency`` is measured, on this machine and at the example's batch size: ``"torch"``
+        (the default), ``"onnxruntime"`` or ``"onnxruntime-int8"``.
     example_input
-        A batch at whose size MACs are counted. The default is the calibration inputs.
+        The same as the argument of ``compress``.
     """
 
     macs: float | None = None
     params: float | None = None
+    latency: float | None = None
+    runtime: str | None = None
     example_input: Any = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if (self.macs is None) == (self.params is None):
+        if [self.macs, self.params, self.latency].count(None) != 2:
             raise ValueError(
-                "Budget takes exactly one of macs= and params=, as in Budget(macs=0.5)"
+                "Budget takes exactly one of macs=, params= and latency=, as in Budget(macs=0.5)"
             )
+        if self.runtime is not None:
+            if self.latency is None:
+                raise ValueError(
+                    "runtime= goes with latency=; MACs and parameters do not depend on it"
+                )
+            check_runtime(self.runtime)
         unit, share = self._target()
         if isinstance(share, bool) or not isinstance(share, numbers.Real):
             raise TypeError(f"{unit} must be a number, got {share!r}")
@@ -49,38 +68,42 @@ class Budget:
             )
 
     def _target(self) -> tuple[str, Any]:
-        return ("params", self.params) if self.macs is None else ("macs", self.macs)
+        return next(
+            (n, v) for n in ("macs", "params", "latency") if (v := getattr(self, n)) is not None
+        )
 
     def ranks(self, job: Job) -> Ranks:
         unit, share = self._target()
-        calibrator = job._calibrator
-        if unit == "params":
-            costs = None
-        elif self.example_input is not None:
-            costs = profile(job.model, read_example(job.model, self.example_input))
-        elif calibrator is not None:
-            costs = calibrator.profile
+        if unit == "latency":
+            ranks = checked(job, Deadline(job, self.runtime or TORCH, float(share)).plan)
         else:
+            ranks = self._counted(job, unit, float(share))
+        explain(job, ranks, "the budget is better saved on other layers")
+        return ranks
+
+    @staticmethod
+    def _counted(job: Job, unit: str, share: float) -> Ranks:
+        menus = Menus(job, unit)
+        if share < menus.smallest:
+            skipped = f". These stay dense: {listed(job.skipped)}" if job.skipped else ""
             raise ValueError(
-                "Budget(macs=) needs the input size: pass calibration= to compress, "
-                "or example_input= to Budget"
-            )
-        planner = Planner(job, costs)
-        if share < planner.smallest:
-            raise ValueError(
-                f"Budget({unit}={float(share):.4g}) is impossible: the smallest possible is "
-                f"{unit}={math.ceil(planner.smallest * 1e4 + 1e-9) / 1e4:.4f}, with every selected "
+                f"Budget({unit}={share:.4g}) is impossible: the smallest possible is "
+                f"{unit}={math.ceil(menus.smallest * 1e4 + 1e-9) / 1e4:.4f}, with every selected "
                 "layer at rank 1. Raise it, or select more layers (linear ones must be named)"
+                + skipped
             )
-        plans = [planner.allocated(float(share))]
-        if calibrator is not None and (even := planner.even(float(share))) != plans[0]:
-            # Losses are estimated layer by layer, and can mislead. Let held-out inputs decide.
-            plans.append(even)
-            scores = [calibrator.rehearse(job._by_layer(plan)) for plan in plans]
-            _log.info("held-out divergence: %.3g allocated, %.3g at the same share", *scores)
-            if scores[1] < scores[0]:
-                plans.reverse()
-        for name, rank in plans[0].items():
-            if rank is None:
-                job._notes[job.layers[name]] = "the budget is better saved on other layers"
-        return plans[0]
+        budget = share * menus.dense
+        limits = budget - menus.fixed, _USE * budget - menus.fixed
+        return checked(job, lambda: menus.ranks(least_loss(menus.with_losses(), *limits)))
+
+
+def checked(job: Job, plan: Callable[[], Ranks]) -> Ranks:
+    """Plan, and plan again for as long as a check finds wrong estimates. Keep the best."""
+    plans = [plan()]
+    while len(plans) < _PLANS and (wrong := job.correct(plans[-1])):
+        ranks = plan()
+        if estimated_loss(job, ranks) >= _WORTH_A_FIT * estimated_loss(job, plans[-1]):
+            break
+        _log.info("planning again, since the loss was underestimated in %s", ", ".join(wrong))
+        plans.append(ranks)
+    return min(plans, key=lambda ranks: found.loss if (found := job.fidelity(ranks)) else 0.0)

@@ -9,15 +9,19 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from frappe_compress._checks import check_choice, check_rank
+from frappe_compress.blocks._layout import Layout, dense_groups
 from frappe_compress.pipeline._job import Job, Ranks
-from frappe_compress.pipeline.calibration._layer_fit import dense_groups
+from frappe_compress.pipeline.rules._safeguard import safeguarded
 from frappe_compress.rank._baselines import BASELINES, baseline_rank
 from frappe_compress.rank._estimate import METHODS, RankWarning, estimate_rank
 
 
 @dataclass(frozen=True, kw_only=True)
 class Frappe:
-    """Give each layer the rank that ``estimate_rank`` reads from its weight. Needs no data.
+    """Give each layer the rank that ``estimate_rank`` reads from its weight.
+
+    Layers that are named one by one get exactly that rank, and need no data. For a whole model or
+    a glob, inputs check the ranks: those that do harm are raised, or their layers stay dense.
 
     Parameters
     ----------
@@ -37,10 +41,11 @@ class Frappe:
     def ranks(self, job: Job) -> Ranks:
         def estimate(weight: Tensor) -> int:
             return estimate_rank(
-                weight, max_rank=self.max_rank, method=self.method, seed=job._seed, cache=self.cache
+                weight, max_rank=self.max_rank, method=self.method, seed=job.seed, cache=self.cache
             ).rank
 
-        return _each_layer(job, estimate)
+        ranks = _each_layer(job, estimate)
+        return ranks if job.named else safeguarded(job, ranks)
 
 
 @dataclass(frozen=True)
@@ -67,21 +72,20 @@ class Baseline:
         return baseline_rank(tensor, self.method, self.max_rank, seed)
 
     def ranks(self, job: Job) -> Ranks:
-        return _each_layer(job, lambda weight: self.estimate(weight, job._seed))
+        ranks = _each_layer(job, lambda weight: self.estimate(weight, job.seed))
+        return ranks if job.named else safeguarded(job, ranks)
 
 
-def _each_layer(job: Job, estimate: Callable[[Tensor], int]) -> Ranks:
+def _each_layer(job: Job, estimate: Callable[[Tensor], int]) -> dict[str, int]:
     """The largest estimate over each layer's groups. Warnings get the layer's name."""
     ranks = {}
     for name, layer in job.layers.items():
-        layout = job._layout(name)
-        if job._reads_image(name) and not job._named:
-            job._notes[layer] = "it reads the image: small and sensitive, so replaced only if named"
-            continue
+        layout = Layout.of(layer, "cp3")
         shape = (*layout.shape[:2], *(layer.weight.shape[2:] or (1,)))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RankWarning)
             ranks[name] = max(map(estimate, dense_groups(layer, shape)))
-        for warning in caught:
+        # Ranks that inputs go on to check need no warning of their own.
+        for warning in caught if job.named else ():
             warnings.warn(f"layer {name!r}: {warning.message}", warning.category, stacklevel=5)
     return ranks

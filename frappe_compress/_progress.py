@@ -1,0 +1,41 @@
+"""One progress bar for a whole call, which names the stage and the time that it has left."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_DELAY = 3.0  # seconds of work before the bar appears
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+
+Tick = Callable[[float], None]
+
+
+class Progress:
+    def __init__(self, shown: bool = False) -> None:
+        self._shown, self._start = shown, time.monotonic()
+
+    @contextmanager
+    def stage(self, name: str, total: float) -> Iterator[Tick]:
+        """Yield a function that takes the amount of work just done, out of ``total``."""
+        if not self._shown or total <= 0:
+            yield lambda amount: None
+            return
+        from tqdm import tqdm
+
+        terminal = getattr(sys.stderr, "isatty", bool)()
+        bar: Any = tqdm(
+            desc=name,
+            total=total,
+            leave=False,
+            bar_format=_FORMAT,
+            delay=max(0.0, _DELAY - (time.monotonic() - self._start)),
+            mininterval=0.2 if terminal else 2.0,
+            miniters=0,
+            smoothing=0,
+        )
+        with bar:
+            yield lambda amount: bar.update(min(amount, max(0, total - bar.n)))

@@ -1,0 +1,73 @@
+"""A ``forward`` for detectors whose outputs are selected boxes.
+
+The number and order of boxes change at a touch, so two models' boxes cannot be subtracted, and no
+gradient reaches what was not selected. The maps that the boxes are chosen from serve instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from frappe_compress.blocks._names import named_layers
+from frappe_compress.data._batch import Batch, leaves
+
+
+def selects(output: Any) -> bool:
+    """Whether ``output`` holds a record for each image, with whole numbers such as labels."""
+    return (
+        isinstance(output, list)
+        and all(isinstance(record, Mapping) for record in output)
+        and any(isinstance(v, Tensor) and not v.is_floating_point() for v in leaves(output))
+    )
+
+
+class Heads:
+    """Runs a model, and returns the outputs of its last layers that still see whole images."""
+
+    def __init__(self, model: nn.Module, batch: Batch) -> None:
+        calls: list[tuple[nn.Module, Tensor]] = []
+        read: set[int] = set()
+
+        def cut(layer: nn.Module, args: Any, output: Tensor) -> Tensor | None:
+            if len(args[0]) != len(batch) or output.ndim < 3:
+                return None  # it works on proposals
+            read.update(_leaves_behind(args[0]))
+            calls.append((layer, output.detach().requires_grad_()))
+            return calls[-1][1].clone()
+
+        with ExitStack() as hooks, torch.enable_grad():
+            for layer in named_layers(model).values():
+                hooks.enter_context(layer.register_forward_hook(cut))
+            batch.run(model)
+        last = {layer for layer, output in calls if id(output) not in read}
+        self._names = [name for name, layer in named_layers(model).items() if layer in last]
+
+    def __call__(self, model: nn.Module, run: Any) -> list[Tensor]:
+        found: list[Tensor] = []
+        layers = named_layers(model)
+        with ExitStack() as hooks:
+            for name in self._names:
+                hooks.enter_context(
+                    layers[name].register_forward_hook(
+                        lambda _, __, output: found.append(output.clone())
+                    )
+                )
+            run()
+        return found
+
+
+def _leaves_behind(value: Tensor) -> set[int]:
+    """The ids of the leaf tensors that ``value`` was computed from."""
+    found, seen, pending = set(), set(), [value.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                found.add(id(node.variable))
+    return found

@@ -1,0 +1,135 @@
+"""The data that ``--data`` names, in its splits."""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Subset
+
+from frappe_compress.data._batches import Batches
+from frappe_compress.data._cifar import MEAN, STD, cifar10, find_cifar10
+from frappe_compress.data._folders import list_images
+from frappe_compress.data._images import Images
+from frappe_compress.storage._arrays import read_arrays
+
+_log = logging.getLogger("frappe_compress")
+_SPLITS = ("train", "validation", "test")
+
+
+class Data(NamedTuple):
+    train: Any
+    validation: Any
+    test: Any
+    calibration: Any  # the training samples without augmentation
+    labelled: bool
+    origin: str  # says where each split comes from
+
+
+def open_data(args: Namespace, model: nn.Module) -> Data | None:
+    if args.data is None:
+        return None
+    path = Path(args.data)
+    if (args.data == "cifar10" and not path.exists()) or find_cifar10(path):
+        splits = cifar10(path if path.exists() else None)
+        train, validation, test = (
+            replace(s, mean=args.mean or MEAN, std=args.std or STD) for s in splits
+        )
+        origin = "CIFAR-10: validation is the last tenth of its training images"
+        data = Data(train, validation, test, replace(train, augment=False), True, origin)
+    else:
+        planar = any(isinstance(module, nn.Conv2d) for module in model.modules())
+        data = _image_folder(path, args) if path.is_dir() else _array_file(path, args, planar)
+    _log.info("data: %s", data.origin)
+    return data
+
+
+def _split(count: int, parts: int) -> list[Tensor]:
+    """A fixed shuffle: a tenth for each part but the first."""
+    if count < parts:
+        raise ValueError(f"--data has {count} samples; at least {parts} are needed")
+    tenth = max(1, count // 10)
+    order = torch.randperm(count, generator=torch.Generator().manual_seed(0))
+    return list(order.split([count - tenth * (parts - 1), *[tenth] * (parts - 1)]))
+
+
+def _array_file(path: Path, args: Namespace, planar: bool) -> Data:
+    """For a ``planar`` model, whose convolutions are 2D, (N, H, W) are grey images."""
+    arrays = {name: _tensor(array) for name, array in read_arrays(path).items()}
+    inputs = [array for array in arrays.values() if array.ndim >= 3]
+    if len(inputs) != 1:
+        raise ValueError(f"{path} must hold one array of inputs (N, C, ...), but has {len(inputs)}")
+    images = inputs[0]
+    if images.ndim == 4 and images.shape[3] in (1, 3, 4) and images.shape[1] > 4:
+        images = images.permute(0, 3, 1, 2)
+    elif images.ndim == 3 and planar:
+        images = images[:, None]
+    vectors = {
+        name: array.flatten() if array.numel() == len(images) else array
+        for name, array in arrays.items()
+        if 0 < array.ndim < 3 and len(images) in (array.numel(), len(array))
+    }
+    named = [a for n, a in vectors.items() if n.lower() in ("y", "labels", "targets")] or list(
+        vectors.values()
+    )
+    if len(named) > 1 or (not named and len(arrays) > 1):
+        raise ValueError(
+            f"{path} must hold one label for each of its inputs, named 'labels' or 'y'"
+        )
+    labels = named[0] if named else None
+    mean, std = args.mean or (0.0,), args.std or (1.0,)
+    if labels is None:
+        everything = Batches(images, None, mean=mean, std=std, shuffle=True)
+        return Data(everything, None, None, everything, False, f"{len(images)} unlabelled inputs")
+    train, validation, test = (
+        Batches(images[rows], labels[rows], mean=mean, std=std) for rows in _split(len(images), 3)
+    )
+    origin = f"{len(images)} labelled inputs, of which a tenth each are validation and test"
+    return Data(replace(train, shuffle=True), validation, test, train, True, origin)
+
+
+def _tensor(array: Any) -> Tensor:
+    """Unsigned integers keep their type, which tells their scale. All else becomes float."""
+    if isinstance(array, Tensor):
+        return array
+    unsigned = array.dtype.kind == "u" and array.itemsize <= 2
+    return torch.from_numpy(np.array(array, f"u{array.itemsize}" if unsigned else np.float32))
+
+
+def _image_folder(path: Path, args: Namespace) -> Data:
+    found = list_images(path)
+    mean, std = (MEAN, STD) if args.shape[0] == 3 else ((0.0,), (1.0,))
+    classes = sorted(set(found["train"].classes or ()))
+    parts: dict[str, Any] = {}
+    origins = {}
+    for split, listing in found.items():
+        if classes and listing.classes is None:
+            continue  # such as a test split whose labels are withheld
+        if strangers := sorted(set(listing.classes or ()) - set(classes)) if classes else []:
+            raise ValueError(
+                f"{listing.folder} has classes that the training split lacks: {strangers}"
+            )
+        labels = [classes.index(name) for name in listing.classes or ()] if classes else None
+        parts[split] = Images(listing.files, labels, args.shape, args.mean or mean, args.std or std)
+        origins[split] = str(listing.folder)
+    if classes and (missing := [split for split in _SPLITS if split not in parts]):
+        whole, rows = parts["train"], _split(len(parts["train"]), 1 + len(missing))
+        parts |= {
+            s: Subset(whole, r.tolist()) for s, r in zip(["train", *missing], rows, strict=True)
+        }
+        origins |= dict.fromkeys(missing, f"a tenth of {origins['train']}")
+    train, validation, test = (
+        DataLoader(parts[split], 32, shuffle=split == "train") if split in parts else None
+        for split in _SPLITS
+    )
+    origin = "; ".join(
+        f"{s} is {origins[s]} ({len(parts[s])} images)" for s in _SPLITS if s in parts
+    )
+    kind = f"{len(classes)} classes" if classes else "no labels"
+    return Data(train, validation, test, train, bool(classes), f"{kind}; {origin}")

@@ -1,0 +1,88 @@
+"""What every command that builds a model starts from: the model, its data and its score."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+import torch
+from torch import nn
+
+import frappe_compress as fc
+from frappe_compress._state import plain_tensors, seeded
+from frappe_compress.blocks._cost import profile
+from frappe_compress.cli._build import imported, open_model
+from frappe_compress.cli._data import Data, open_data
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._draw import Pool
+from frappe_compress.data._reader import Reader
+from frappe_compress.data._scores import Scorer
+from frappe_compress.runtime._onnx import Session
+
+
+class Task:
+    """Built from the arguments, with errors before any slow work.
+
+    Attributes
+    ----------
+    example
+        A few inputs from the data, or without data noise of the given shape.
+    scored
+        Whether there is a test split to report a score on.
+    """
+
+    def __init__(self, args: Namespace) -> None:
+        self.model = open_model(args)
+        self.data = open_data(args, self.model)
+        self.forward, self.metric = imported(args.forward), imported(args.metric)
+        self.name = Scorer(self.metric).name
+        self.scored = bool(self.data and self.data.test and (self.data.labelled or self.metric))
+        self._reader = Reader(
+            self.model, self.forward, "--data" if self.data else "--shape's input"
+        )
+        self._seed = getattr(args, "seed", 0)
+        with seeded(0):
+            source = self.data.calibration if self.data else torch.randn(2, *args.shape)
+            self.example = self._reader.first(source)[:16]
+        profile(self.model, self.example[:2], self._reader.name)  # a wrong shape should fail now
+
+    def require(self, option: str, labels: bool = False) -> Data:
+        if self.data is None or (labels and not self.data.labelled):
+            raise ValueError(f"{option} needs --data{' with labels' * labels}")
+        return self.data
+
+    def calibration(self, most: int) -> Any:
+        """The training inputs, or if they are more than ``most``, a draw of that many."""
+        if self.data is None:
+            return None
+        source = self.data.calibration
+        if len(source.dataset if hasattr(source, "dataset") else source.images) <= most:
+            return source
+        if hasattr(source, "dataset"):  # images are read only when they are needed
+            rows = torch.randperm(len(source.dataset), generator=torch.Generator().manual_seed(0))
+            return torch.utils.data.Subset(source.dataset, rows[:most].tolist())
+        with seeded(self._seed), plain_tensors():
+            return Batch.join(Pool(self._reader, source).draw(most, self._seed))
+
+    def example_for(self, rule: Any, batch_size: int) -> Batch | None:
+        """The ``example_input`` of ``compress``."""
+        example = self.example.repeated(batch_size)
+        if self.data is not None:
+            return example
+        # Without data the scale is unknown. Zeros say so, and ranks that were given need no inputs.
+        return None if isinstance(rule, int) or self.forward else example.map(torch.zeros_like)
+
+    def score(self, model: nn.Module, data: Any = None) -> float:
+        """The score on ``data``, or by default on the test split."""
+        data, forward = data or self.require("a score").test, self.forward
+        if isinstance(model, Session) and forward is not None:  # the file holds forward already
+            return fc.evaluate(
+                model,
+                data,
+                metric=self.metric,
+                forward=lambda m, raw: m.outputs(self._reader.batch(raw)),
+            )
+        return fc.evaluate(model, data, metric=self.metric, forward=forward)
+
+    def show(self, score: float) -> str:
+        return f"{score:.2f}%" if self.metric is None else f"{score:.4g}"

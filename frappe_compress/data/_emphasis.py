@@ -1,0 +1,134 @@
+"""How much each value in a model's outputs matters, judged from the outputs alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from frappe_compress.data._batch import Batch
+
+_OFF = -3.0  # a logit below this is a clear "no": under 5%
+_LOWEST = -30.0  # no trained logit is typically below this, so such a channel is something else
+_BACKGROUND = 0.02  # the weight left for values that are far from mattering
+_SOFTNESS = 0.5  # the temperature of class scores, as a share of their deviation
+_LOW_SCORES = 0.5  # the weight that every class has, beside a mean of 1 for being likely
+_TOGETHER = 0.8  # not all of it, since a row of numbers may be no class scores
+
+
+def is_class_scores(outputs: Sequence[Tensor]) -> bool:
+    """Whether a model's first output is one row of scores for each sample."""
+    first = outputs[0]
+    return first.ndim >= 2 and first.shape[1] >= 2 and math.prod(first.shape[2:]) == 1
+
+
+@dataclass(frozen=True)
+class _Output:
+    classes: bool = False  # whether it holds a row of class scores for each sample
+    off: Tensor | None = None  # which channels of a map are logits that are off almost everywhere
+    gates: Tensor | None = None  # which of those decide whether a position matters
+    level: float = 1.0  # the mean activity of the gates
+    energy: float = 1.0  # of the weighted signal in one value, on average
+
+    def weigh(self, change: Tensor, dense: Tensor) -> Tensor:
+        """The part of a ``change`` in the ``dense`` output that matters. It is linear in that."""
+        if self.classes:
+            temperature = (_SOFTNESS * dense.std(1, keepdim=True)).clamp_min(1)
+            shares = (dense / temperature).softmax(1)
+            # Scores that move together keep their order.
+            change = change - _TOGETHER * (change * shares).sum(1, keepdim=True)
+            return change * (shares * dense.shape[1] + _LOW_SCORES).sqrt()
+        if self.off is None or self.gates is None:
+            return change
+        weights = dense.sigmoid().mul_(2).clamp_(_BACKGROUND, 1)
+        weights.masked_fill_((~self.off | self.gates).view(-1, *[1] * (dense.ndim - 2)), 1)
+        return (
+            change * weights.mul_(_activity(dense, self.gates) / self.level + _BACKGROUND).sqrt_()
+        )
+
+
+class Emphasis:
+    """A squared error in which every output tensor has an equal say, and 1 is all of its signal.
+
+    Values count as they come near to being read. Among class scores, the high ones count. A map
+    with channels of logits that are almost always off, such as a detector's objectness, counts
+    where those come near to being on. And an output that mostly repeats the input, such as a
+    restored image, is judged against what it changes.
+    """
+
+    def __init__(self, batches: Sequence[Batch], outputs: Sequence[Sequence[Tensor]]) -> None:
+        self._outputs = [
+            _describe([found[index] for found in outputs], batches)
+            for index in range(min(map(len, outputs)))
+        ]
+
+    def weigh(self, changes: Sequence[Tensor], dense: Sequence[Tensor]) -> list[Tensor]:
+        """Changes in the outputs, scaled so that their squares add up to the loss."""
+        return [
+            kind.weigh(change.float(), value.detach().float())
+            / math.sqrt(kind.energy * max(value.numel(), 1) * len(self._outputs))
+            for kind, change, value in zip(self._outputs, changes, dense, strict=False)
+        ]
+
+    def loss(self, got: Sequence[Tensor], dense: Sequence[Tensor]) -> Tensor:
+        """An output of another shape counts as lost altogether."""
+        pairs = zip(got, dense, strict=False)
+        changes = [a.float() - b.float() if a.shape == b.shape else b for a, b in pairs]
+        return torch.stack([part.square().sum() for part in self.weigh(changes, dense)]).sum()
+
+
+def _activity(value: Tensor, gates: Tensor) -> Tensor:
+    """At each position, how near the nearest gate is to being on."""
+    return value[:, gates].amax(1, keepdim=True).sigmoid()
+
+
+def _describe(values: list[Tensor], batches: Sequence[Batch]) -> _Output:
+    values = [value.float() for value in values]
+    kind = _Output(all(is_class_scores([value]) for value in values))
+    if (found := find_gates(values)) is not None:
+        level = sum(float(_activity(value, found[1]).mean()) for value in values) / len(values)
+        kind = _Output(False, *found, level)
+    centre = sum(float(value.mean()) for value in values if value.numel()) / len(values)
+    signal = [_mean_square(kind.weigh(value - centre, value)) for value in values]
+    changes = [_change(value, batch) for value, batch in zip(values, batches, strict=True)]
+    energy = min(sum(signal), sum(changes) or math.inf) or sum(map(_mean_square, values))
+    return replace(kind, energy=energy / len(values) or 1.0)
+
+
+def _mean_square(value: Tensor) -> float:
+    return float(value.square().mean()) if value.numel() else 0.0
+
+
+def find_gates(values: list[Tensor]) -> tuple[Tensor, Tensor] | None:
+    """Which channels are logits that are mostly off, and which of them are gates."""
+    if any(
+        v.ndim < 3
+        or math.prod(v.shape[2:]) < 2
+        or not v.numel()
+        or v.shape[1] != values[0].shape[1]
+        for v in values
+    ):
+        return None
+    rows = torch.cat([value.transpose(0, 1).flatten(1) for value in values], 1)
+    rows = rows[:, :: rows.shape[1] // 2**14 * 2 + 1]
+    if rows.shape[1] < 256:
+        return None
+    ordered = rows.sort(1).values
+    middle, top = ordered[:, rows.shape[1] // 2], ordered[:, -1]
+    off = (middle < _OFF) & (middle > _LOWEST)
+    # Of many such channels, those that are most firmly off and yet do come on decide the others.
+    swing = torch.where(off, top.clamp_max(0) - middle, 0)
+    return (off, swing >= 0.75 * swing.max()) if swing.max() > -_OFF / 2 else None
+
+
+def _change(value: Tensor, batch: Batch) -> float:
+    """The mean square of an output less the input, if the two are pictures of one kind."""
+    given = max(batch.tensors(), key=Tensor.numel, default=value.new_zeros(()))
+    if not (3 <= value.ndim == given.ndim <= 5 and value.shape[:2] == given.shape[:2]):
+        return math.inf
+    mode = ("linear", "bilinear", "trilinear")[value.ndim - 3]
+    return _mean_square(value - F.interpolate(given.to(value), value.shape[2:], mode=mode))

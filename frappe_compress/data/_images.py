@@ -1,0 +1,95 @@
+"""Image files as tensors. The same picture gives the same values, however it was saved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+_SUFFIXES = {
+    *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".webp"),
+    *(".tif", ".tiff", ".ppm", ".pgm", ".pbm"),
+}
+_LUMA = (0.299, 0.587, 0.114)
+
+
+def is_image(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES and not is_hidden(path) and path.is_file()
+
+
+def is_hidden(path: Path) -> bool:
+    """Whether a file or folder is one that tools leave behind."""
+    return path.name.startswith(".") or path.name in ("__MACOSX", "__pycache__", "@eaDir")
+
+
+def read_image(path: Path, channels: int) -> Tensor:
+    """The upright picture as (channels, height, width), from 0 to 1. Clear parts are white."""
+    from PIL import Image, ImageOps
+
+    try:
+        with Image.open(path) as opened:
+            image: Any = ImageOps.exif_transpose(opened)
+            if image.mode == "F" or image.mode.startswith("I"):
+                values = _deep(np.asarray(image).astype(np.float32), image.mode, path)[..., None]
+            else:
+                colours = np.asarray(image.convert("RGBA"), np.float32) / 255
+                values = colours[..., :3] * colours[..., 3:] + (1 - colours[..., 3:])
+    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+        raise ValueError(f"{path} is damaged or not an image ({error})") from error
+    picture = torch.from_numpy(values).permute(2, 0, 1)
+    if channels == 1 and len(picture) == 3 and not (picture == picture[:1]).all():
+        return (picture * picture.new_tensor(_LUMA).view(3, 1, 1)).sum(0, keepdim=True)
+    return picture[:channels].expand(channels, -1, -1)
+
+
+def _deep(values: np.ndarray, mode: str, path: Path) -> np.ndarray:
+    """Grey values of more than 8 bits. Integers are 16-bit, and floats are already from 0 to 1."""
+    top = 1.0 if mode == "F" else 65535.0
+    if not 0 <= values.min() <= values.max() <= top:
+        raise ValueError(
+            f"{path} has values outside 0 to {top:g}, so their scale is unknown; "
+            "scale the images yourself, and pass them as an array file"
+        )
+    return np.asarray(values / top, np.float32)
+
+
+class Images(torch.utils.data.Dataset[Any]):
+    """Files resized and centre-cropped to ``shape``, and normalised."""
+
+    def __init__(
+        self,
+        files: Sequence[Path],
+        labels: Sequence[int] | None,
+        shape: Sequence[int],
+        mean: Sequence[float],
+        std: Sequence[float],
+    ) -> None:
+        if len(shape) != 3 or shape[0] not in (1, 3):
+            raise ValueError(f"--shape for images is like 3,224,224 or 1,28,28; got {shape}")
+        if {len(mean), len(std)} - {1, shape[0]} or min(std) <= 0:
+            raise ValueError(
+                f"--mean and --std need 1 or {shape[0]} values, and --std positive ones"
+            )
+        self.files, self.labels, self.shape = files, labels, shape
+        self.mean, self.std = (torch.tensor(v, device="cpu").view(-1, 1, 1) for v in (mean, std))
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def __getitem__(self, index: int) -> Any:
+        picture, wanted = read_image(self.files[index], self.shape[0]), self.shape[1:]
+        scale = max(want / side for want, side in zip(wanted, picture.shape[1:], strict=True))
+        size = [
+            max(want, int(side * scale))
+            for want, side in zip(wanted, picture.shape[1:], strict=True)
+        ]
+        if size != list(picture.shape[1:]):
+            picture = F.interpolate(picture[None], size, mode="bilinear", antialias=True)[0]
+        top, left = (round((side - want) / 2) for side, want in zip(size, wanted, strict=True))
+        inputs = (picture[:, top : top + wanted[0], left : left + wanted[1]] - self.mean) / self.std
+        return inputs if self.labels is None else (inputs, self.labels[index])

@@ -1,0 +1,43 @@
+"""Finding the tensors in what a model returns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from frappe_compress.data._batch import Batch, leaves
+
+
+def all_tensors(output: Any) -> list[Tensor]:
+    if hasattr(output, "__dataclass_fields__") and not isinstance(output, Mapping):
+        output = vars(output)
+    return [value for value in leaves(output) if isinstance(value, Tensor)]
+
+
+def output_tensors(output: Any) -> list[Tensor]:
+    """The float tensors in nested tuples, lists and dicts, or in a dataclass."""
+    if not (found := [value for value in all_tensors(output) if value.is_floating_point()]):
+        kind = f"a {output.dtype} tensor" if isinstance(output, Tensor) else type(output).__name__
+        raise TypeError(
+            f"the model, or forward=, must return float tensors, but gave {kind}; pass "
+            "forward=lambda model, batch: ... that returns the tensors that must stay the same"
+        )
+    return found
+
+
+@contextmanager
+def explained(batch: Batch, name: str) -> Iterator[None]:
+    """Turn whatever a first run on ``batch`` raises into an error that names the cause."""
+    try:
+        yield
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        if batch.forward is not None:
+            raise ValueError(f"forward= failed on a batch of {name} with {cause}") from error
+        raise ValueError(
+            f"the model cannot run on {name} of shape {batch.describe()} ({cause}). "
+            "If it takes its batch in another way, pass forward="
+        ) from error

@@ -1,0 +1,59 @@
+"""What a layer, or the whole model, costs at a rank. It knows nothing of losses or budgets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Protocol
+
+from torch import nn
+
+from frappe_compress.blocks._cost import Profile, count_parameters
+from frappe_compress.blocks._layout import Dense, Layout, outputs_of
+from frappe_compress.pipeline.calibration._calibrator import Choice
+
+
+class Costs(Protocol):
+    """Costs in one unit. They need not be whole, rise with the rank, or add up to the total."""
+
+    def layer(self, layer: Dense, choice: Choice | None) -> float:
+        """The cost of a block in place of ``layer``, or with None of the layer itself."""
+
+    def total(self, choices: Mapping[Dense, Choice]) -> float: ...
+
+
+class _Counted:
+    """Costs that add up."""
+
+    dense: float
+
+    def layer(self, layer: Dense, choice: Choice | None) -> float:
+        raise NotImplementedError
+
+    def total(self, choices: Mapping[Dense, Choice]) -> float:
+        changes = (self.layer(m, choice) - self.layer(m, None) for m, choice in choices.items())
+        return self.dense + sum(changes)
+
+
+class Parameters(_Counted):
+    def __init__(self, model: nn.Module, calibrated: bool) -> None:
+        self.dense, self._calibrated = count_parameters(model), calibrated
+
+    def layer(self, layer: Dense, choice: Choice | None) -> float:
+        if choice is None:
+            return count_parameters(layer)
+        biased = layer.bias is not None or self._calibrated  # calibration adds a bias
+        return choice[0] * Layout.of(layer, choice[1]).weights_per_rank + biased * outputs_of(layer)
+
+
+class Macs(_Counted):
+    def __init__(self, profile: Profile, samples: int) -> None:
+        self.dense, self._profile, self._samples = profile.macs / samples, profile, samples
+        self._each: dict[tuple[Dense, str], int] = {}
+
+    def layer(self, layer: Dense, choice: Choice | None) -> float:
+        if choice is None:
+            return self._profile.macs_of(layer) / self._samples
+        rank, form = choice
+        if (layer, form) not in self._each:
+            self._each[layer, form] = self._profile.macs_per_rank(layer, form)
+        return rank * self._each[layer, form] / self._samples

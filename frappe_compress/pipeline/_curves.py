@@ -1,0 +1,125 @@
+"""One group of a layer at every rank, estimated from a few rough decompositions."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from frappe_compress.cp._algebra import Factors, khatri_rao, rebuild, truncated_svd
+from frappe_compress.cp._als import als
+from frappe_compress.cp._regression import ROUNDING
+from frappe_compress.cp._whitening import Whitening
+
+_PROBES = (1 / 32, 1 / 8, 3 / 8)  # shares of the largest rank that saves anything
+_SWEEPS = (5, 12)
+_WORK = 4e9  # MACs for one probe, within those bounds
+_ROUGHNESS = 0.4  # the loss after a full fit to the data, as a share of a probe's
+
+Pairs = tuple[Tensor, Tensor]
+
+
+class Probes:
+    """A weight's rough factors at a few ranks; for a matrix, its exact ones at all ranks."""
+
+    def __init__(
+        self, weight: Tensor, whitening: Whitening | None, largest: int, seed: int
+    ) -> None:
+        self._weight, self._whitening, self._largest = weight, whitening, largest
+        white = weight if whitening is None else whitening.apply(weight)
+        self._factors: dict[int, Factors] = {}
+        if weight.ndim == 2:
+            self._factors[min(weight.shape)] = truncated_svd(white, min(weight.shape))
+        else:
+            for rank in sorted({max(1, round(largest * share)) for share in _PROBES}):
+                sweeps = int(np.clip(_WORK / (2 * weight.numel() * rank), *_SWEEPS))
+                self._factors[rank] = als(white, rank, seed, sweeps=sweeps)
+        for rank, factors in self._factors.items():
+            if whitening is not None:
+                factors[: len(whitening.roots)] = whitening.undo(factors)
+            self._factors[rank] = [factor.to(weight.dtype) for factor in factors]
+
+    def _error(self, factors: Factors) -> Tensor:
+        return self._weight - rebuild(factors)
+
+    def typical_errors(self) -> dict[int, Tensor]:
+        """The weight's error, as (outputs, values in a patch), at a low rank and at a high one."""
+        if self._weight.ndim > 2:
+            ranks = min(self._factors), max(self._factors)
+            return {rank: self._error(self._factors[rank]).flatten(1) for rank in ranks}
+        (factors,) = self._factors.values()
+        ranks = max(1, self._largest // 8), max(1, self._largest * 2 // 3)
+        return {rank: self._error([factor[:, :rank] for factor in factors]) for rank in ranks}
+
+    def losses(self, pairs: Pairs | None) -> np.ndarray:
+        """At ranks 0 to the largest: the loss on ``pairs``, or else the whitened squared error."""
+        if self._weight.ndim == 2:
+            return self._nested(pairs)
+        errors = [self._weight, *map(self._error, self._factors.values())]
+        if pairs is None:
+            white = errors if self._whitening is None else map(self._whitening.apply, errors)
+            values = [float(error.double().square().sum()) for error in white]
+        else:
+            changes = [pairs[1] @ error.flatten(1).T for error in errors]
+            whole = float(changes[0].square().sum()) or 1.0
+            values = [
+                float(
+                    _loss(
+                        (moves := change * pairs[0]).sum(1).square().sum(),
+                        moves.square().sum(),
+                        change.square().sum() / whole,
+                    )
+                )
+                for change in changes
+            ]
+        # Between the probes and past them, the loss falls by a fixed factor for each rank.
+        ranks, span = [0, *self._factors], max(self._largest, 1)
+        logs = np.minimum.accumulate(np.log(np.array(values) + 1e-300))
+        beyond = logs[-1] + span * (logs[-1] - logs[-2]) / (ranks[-1] - ranks[-2])
+        share = 1.0 if self._whitening is None else _ROUGHNESS
+        known = [*ranks, ranks[-1] + span], [*logs, beyond]
+        return np.asarray(np.exp(np.interp(np.arange(self._largest + 1), *known))) * share
+
+    def rounding(self, pairs: Pairs | None) -> np.ndarray:
+        """At the same ranks, the loss from int8 between a block's layers.
+
+        Each component is rounded on its own, once after each layer but the last.
+        """
+        ranks, noises = [0], [0.0]
+        for rank, (outer, *inner) in self._factors.items() if pairs else ():
+            slopes, patches = pairs  # type: ignore[misc]
+            gains = (slopes @ outer).square().sum(0) * (patches @ khatri_rao(inner)).square().mean(
+                0
+            )
+            sums = (ROUNDING * len(inner) * gains).cumsum(0).tolist()
+            ranks += range(1, rank + 1) if len(inner) == 1 else [rank]
+            noises += sums if len(inner) == 1 else sums[-1:]
+        return np.asarray(np.interp(np.arange(self._largest + 1), ranks, noises))
+
+    def _nested(self, pairs: Pairs | None) -> np.ndarray:
+        """A matrix at one rank lacks exactly the later components, so all ranks come at once."""
+        ((outer, inner),) = self._factors.values()
+        if pairs is not None:
+            values = pairs[1] @ inner
+            joint = ((pairs[0] @ outer) * values).flip(1).cumsum(1).square().sum(0)
+            apart = (
+                ((pairs[0].square() @ outer.square()) * values.square()).sum(0).flip(0).cumsum(0)
+            )
+            lost = (outer.square().sum(0) * values.square().sum(0)).flip(0).cumsum(0)
+            tails = _loss(joint, apart, lost / lost[-1].clamp_min(1e-38))
+        else:
+            roots = self._whitening.roots if self._whitening else []
+            white = [root.T @ f.double() for root, f in zip(roots, (outer, inner), strict=False)]
+            outer, inner = *white, *(outer, inner)[len(white) :]
+            tails = (outer.square().sum(0) * inner.square().sum(0)).flip(0).cumsum(0)
+        return np.asarray(
+            tails.cummax(0).values.flip(0)[: self._largest + 1].cpu().double().numpy()
+        )
+
+
+def _loss(joint: Tensor, apart: Tensor, lost: Tensor) -> Tensor:
+    """The loss, given the first-order one with and without cancellation between channels.
+
+    Errors that cancel to first order stop doing so as they grow and switch units on or off. So the
+    second counts in proportion to the share of the layer's output that is ``lost``.
+    """
+    return joint + lost.clamp_max(1) * apart

@@ -1,0 +1,93 @@
+"""Costs in measured milliseconds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from torch import nn
+
+from frappe_compress._progress import Progress
+from frappe_compress.blocks._cost import profile
+from frappe_compress.blocks._layout import Dense, Layout
+from frappe_compress.data._batch import Batch
+from frappe_compress.pipeline.calibration._calibrator import Choice
+from frappe_compress.runtime._stopwatch import compare, model_timer, placeholder, time_layer
+
+VECTOR = 16  # the most channels that a CPU handles at once
+SMALL_RANKS = (2, 4, 8, 16, 24, 32)  # timed one by one; 24 also shows what a half-full vector costs
+
+
+class Latency:
+    """Each layer is timed alone at a few ranks, and the whole model whenever its total is asked."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        layers: Iterable[Dense],
+        example: Batch,
+        runtime: str,
+        form: str,
+        progress: Progress,
+    ) -> None:
+        self._model, self._example, self._runtime, self._progress = (
+            model,
+            example,
+            runtime,
+            progress,
+        )
+        self._calls = profile(model, example).calls
+        self._times: dict[tuple[Dense, Layout], dict[int, float]] = {}
+        self._totals: dict[frozenset[tuple[Dense, Choice]], float] = {}
+        self._dense: dict[Dense, float] = {}
+        layers = list(layers)
+        with progress.stage(f"timing layers in {runtime}", len(layers)) as tick:
+            for layer in layers:
+                self._shares(layer, form)
+                tick(1)
+        self._timer = model_timer(model, {}, example, runtime)
+        self._totals[frozenset()] = compare([self._timer])[0]
+
+    def _shares(self, layer: Dense, form: str) -> dict[int, float]:
+        """A block's time at a few ranks, as a share of the layer's."""
+        layout = Layout.of(layer, form)
+        if (layer, layout) not in self._times:
+            largest = max(layout.largest_saving_rank, 1)
+            large = (int(largest * share) // VECTOR * VECTOR for share in (0.3, 0.6))
+            ranks = sorted({1, *(r for r in (*SMALL_RANKS, *large) if 0 < r <= largest)})
+            ranks = ranks[-7:] if largest > 4 else ranks
+            calls = self._calls.get(layer, ())
+            times = sum(np.array(time_layer(layer, c, form, ranks, self._runtime)) for c in calls)
+            dense, *blocks = np.broadcast_to(times, len(ranks) + 1).tolist()
+            self._dense.setdefault(layer, dense)
+            self._times[layer, layout] = {
+                r: t / (dense or 1) for r, t in zip(ranks, blocks, strict=True)
+            }
+        return self._times[layer, layout]
+
+    def layer(self, layer: Dense, choice: Choice | None) -> float:
+        if choice is None:
+            return self._dense[layer]
+        rank, shares = choice[0], self._shares(layer, choice[1])
+        if rank in shares or rank < max(r for r in shares if r <= SMALL_RANKS[-1]):
+            return self._dense[layer] * shares[min(r for r in shares if r >= rank)]
+        # Past the small ranks, time is a line over the full vectors, with a toll on a part of one.
+        full = [r for r in shares if r % VECTOR == 0] or [max(shares)]
+        padded, (last, *before) = -(-rank // VECTOR) * VECTOR, reversed(full)
+        share = float(np.interp(padded, full, [shares[r] for r in full]))
+        if padded > last:
+            lower = (before[-1], shares[before[-1]]) if before else (0, 0.0)
+            share += (padded - last) * max(shares[last] - lower[1], 0) / (last - lower[0])
+        if rank % VECTOR and 24 in shares and 32 in shares:
+            share *= max(shares[24] / shares[32], 1.0)
+        return self._dense[layer] * share
+
+    def total(self, choices: Mapping[Dense, Choice]) -> float:
+        if (key := frozenset(choices.items())) not in self._totals:
+            with self._progress.stage(f"timing the model in {self._runtime}", 2) as tick:
+                blocks = {layer: placeholder(layer, *choice) for layer, choice in choices.items()}
+                timer = model_timer(self._model, blocks, self._example, self._runtime)
+                tick(1)
+                dense, planned = compare([self._timer, timer])
+            self._totals[key] = self._totals[frozenset()] * planned / dense
+        return self._totals[key]

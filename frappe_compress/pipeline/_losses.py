@@ -1,0 +1,111 @@
+"""The estimated loss of each layer at every rank. It knows nothing of costs or budgets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+
+from frappe_compress._progress import Progress
+from frappe_compress.blocks._layout import Dense, Layout, dense_groups
+from frappe_compress.pipeline._curves import Probes
+from frappe_compress.pipeline.calibration._audit import Audit
+from frappe_compress.pipeline.calibration._calibrator import Calibrator
+
+_WRONG = 1.5  # a measured loss this many times its estimate shows that the estimate was wrong
+_NEGLIGIBLE = 0.15  # share of the plan's measured loss that is not worth tracing
+
+
+class Losses:
+    """With inputs, the loss is that of ``Fidelity``. Without, it is the weight's squared error."""
+
+    def __init__(
+        self,
+        layers: Mapping[str, Dense],
+        calibrator: Calibrator | None,
+        form: str,
+        seed: int,
+        progress: Progress,
+    ) -> None:
+        self._layers, self._seed = layers, seed
+        self._surveys = calibrator.surveys if calibrator else {}
+        self._corrections = dict.fromkeys(layers, 1.0)
+        self._audits: dict[Dense, Audit] = {}
+        probes = {}
+        total = sum(layer.weight.numel() for layer in layers.values())
+        with progress.stage("trying ranks", total) as tick:
+            for layer in layers.values():
+                probes[layer] = self._probe(layer, Layout.of(layer, form))
+                tick(layer.weight.numel())
+        if calibrator is not None:
+            self._audits = calibrator.audit(
+                {m: _typical_errors(found) for m, found in probes.items()}
+            )
+        self._curves = {
+            (m, Layout.of(m, form)): self._curve(m, found) for m, found in probes.items()
+        }
+
+    def at(self, name: str, rank: int, form: str, int8: bool) -> float:
+        layer = self._layers[name]
+        if (key := (layer, Layout.of(layer, form))) not in self._curves:
+            self._curves[key] = self._curve(layer, self._probe(*key))
+        loss, rounding = self._curves[key][:, min(rank, self._curves[key].shape[1] - 1)]
+        return float(loss * self._corrections[name] + rounding * int8)
+
+    def _probe(self, layer: Dense, layout: Layout) -> list[Probes]:
+        weights, survey = dense_groups(layer, layout.shape), self._surveys.get(layer)
+        if survey is None:
+            weights = weights / (float(weights.norm()) or 1.0)
+        return [
+            Probes(
+                weight,
+                survey and survey.whitening(weight, group),
+                layout.largest_saving_rank,
+                self._seed,
+            )
+            for group, weight in enumerate(weights)
+        ]
+
+    def _curve(self, layer: Dense, probes: list[Probes]) -> np.ndarray:
+        """Two rows over the ranks: the loss in float, and what int8 adds to it."""
+        audit = self._audits.get(layer)
+        curves = []
+        for group, probe in enumerate(probes):
+            pairs = audit and audit.pairs(group)
+            losses = probe.losses(pairs)
+            if audit is not None:  # rounding errors are independent, and need no such factor
+                losses = np.minimum.accumulate(losses * audit.coherence(np.arange(len(losses))))
+            curves.append([losses, probe.rounding(pairs)])
+        # Gradients that work but do not reach a layer mean that the outputs do not depend on it.
+        return np.asarray(np.sum(curves, axis=0) * (audit is None or audit.pairs(0) is not None))
+
+    def correct(self, estimates: Mapping[str, float], measure: Callable[[int], float]) -> list[str]:
+        """Raise the estimates of the layers that did far more harm than they said, and name those.
+
+        ``estimates`` lists the replaced layers in the order in which they run. ``measure(n)`` is
+        the true loss with the first n of them replaced. Stretches that lose too much are halved
+        until the layers at fault are found.
+        """
+        names, known = list(estimates), {0: 0.0, len(estimates): measure(len(estimates))}
+        floor, wrong = _NEGLIGIBLE * min(known[len(names)], 1e30), []
+        pending = [(0, len(names))]
+        while pending:
+            start, stop = pending.pop()
+            lost = min(known[stop], 1e30) - min(known[start], 1e30)
+            expected = sum(estimates[name] for name in names[start:stop])
+            if lost <= max(_WRONG * expected, floor):
+                continue
+            if stop - start == 1:
+                self._corrections[names[start]] *= lost / max(expected, 1e-30)
+                wrong.append(names[start])
+            else:
+                middle = (start + stop) // 2
+                known[middle] = measure(middle)
+                pending += [(start, middle), (middle, stop)]
+        return wrong
+
+
+def _typical_errors(groups: list[Probes]) -> dict[int, torch.Tensor]:
+    errors = [probes.typical_errors() for probes in groups]
+    return {rank: torch.stack([found[rank] for found in errors]) for rank in errors[0]}

@@ -1,0 +1,74 @@
+"""Plans that meet a budget in measured time."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+from frappe_compress.pipeline._job import Job, Ranks
+from frappe_compress.pipeline._select import listed
+from frappe_compress.pipeline.rules._menus import Menus, estimated_loss
+from frappe_compress.pipeline.rules._search import cheapest, least_loss, spent
+
+_log = logging.getLogger("frappe_compress")
+_TIMINGS = 6  # of the whole model, for one plan
+_WINDOW = (0.94, 1.02)  # a plan within these multiples of the budget ends the search
+_AIM = 0.98
+
+
+class Deadline:
+    """Runtimes fuse layers and change layouts, so savings do not simply add up.
+
+    Each plan is therefore timed as a whole, and the saving that is asked of the next one is scaled
+    by how much of the promised saving came true.
+    """
+
+    def __init__(self, job: Job, runtime: str, share: float) -> None:
+        self._job, self._runtime, self._share = job, runtime, share
+        self._menus = Menus(job, runtime)
+        self._asked = 1 - _AIM * share  # the saving that the layers' times must promise
+
+    def plan(self) -> Ranks:
+        menus, share = self._menus, self._share
+        if share == 1:
+            return {}
+        # Refuse before the slow work, unless the whole model turns out faster than its layers say.
+        fastest = menus.ranks(cheapest(menus.plain()))
+        if menus.smallest > share and not self._meets(least := self._measure(fastest)):
+            raise self._refusal(least)
+        options = menus.with_losses()
+        tried: list[tuple[float, Ranks]] = []
+        for attempt in range(_TIMINGS):
+            met = any(self._meets(measured) for measured, _ in tried)
+            asked = 1.0 if attempt == _TIMINGS - 1 and not met else self._asked
+            plan = least_loss(options, (1 - asked) * menus.dense - menus.fixed)
+            promised = 1 - (menus.fixed + spent(plan)) / menus.dense
+            tried.append((measured := self._measure(ranks := menus.ranks(plan)), ranks))
+            _log.info(
+                "a plan promised %.0f%% of the time, and takes %.0f%%",
+                100 - 100 * promised,
+                100 * measured,
+            )
+            if self._meets(measured) and measured >= _WINDOW[0] * share:
+                break
+            if plan == cheapest(options) and measured > share:
+                break
+            wanted, saved = 1 - _AIM * share, 1 - measured
+            self._asked = max(promised, 0.01) * min(wanted / max(saved, 1e-3), 3.0)
+        if not (plans := [ranks for measured, ranks in tried if self._meets(measured)]):
+            raise self._refusal(min(measured for measured, _ in tried))
+        return min(plans, key=lambda ranks: estimated_loss(self._job, ranks))
+
+    def _meets(self, measured: float) -> bool:
+        return measured <= _WINDOW[1] * self._share and measured < 1
+
+    def _measure(self, ranks: Ranks) -> float:
+        return self._job.total(ranks, self._runtime) / self._menus.dense
+
+    def _refusal(self, least: float) -> ValueError:
+        skipped = f" These stay dense: {listed(self._job.skipped)}" if self._job.skipped else ""
+        return ValueError(
+            f"Budget(latency={self._share:.3g}) cannot be met in {self._runtime} on this machine: "
+            f"the best share reached is latency={min(math.ceil(100 * least) / 100, 1):.2f}, at the "
+            f"fastest ranks.{skipped}"
+        )

@@ -1,0 +1,101 @@
+"""Choosing one option from each menu. It is pure arithmetic, and knows nothing of models."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_STEPS = 4096  # into which the budget is cut, at least
+_STEPS_FOR_EACH_MENU = 200  # rounding a cost up wastes under one step of each menu
+
+
+class Option(NamedTuple):
+    """Costs are any real numbers, in any order. An option not ``preferred`` is a last resort."""
+
+    choice: Any
+    cost: float
+    loss: float
+    preferred: bool = True
+
+
+Menu = Sequence[Option]
+Plan = list[Option]
+
+
+def cheapest(menus: Sequence[Menu]) -> Plan:
+    return [min(menu, key=lambda option: (option.cost, option.loss)) for menu in menus]
+
+
+def spent(plan: Plan) -> float:
+    return sum(option.cost for option in plan)
+
+
+def least_loss(menus: Sequence[Menu], budget: float, enough: float = -np.inf) -> Plan:
+    """The plan with the least loss that costs at most ``budget``, and ``enough`` if it can.
+
+    If even the cheapest plan costs more, that one is returned.
+    """
+    if budget <= spent(cheapest(menus)):
+        return cheapest(menus)
+    table = _Table([[option for option in menu if option.preferred] for menu in menus], budget)
+    if (plan := table.best()) is not None and spent(plan) >= enough:
+        return plan
+    # Other options are needed. Each pays a small toll, so that no more are taken than that needs.
+    toll = 0.02 * sum(option.loss for option in plan or cheapest(menus)) + 1e-300
+    tolled = [[o._replace(loss=o.loss + toll * (not o.preferred)) for o in menu] for menu in menus]
+    table = _Table(tolled, budget)
+    return table.best(enough) or table.dearest() or cheapest(menus)
+
+
+def least_cost(menus: Sequence[Menu], loss: float) -> Plan:
+    """The cheapest plan of preferred options that loses at most ``loss``, or else loses least."""
+    menus = [[option for option in menu if option.preferred] for menu in menus]
+    dearest = sum(max(option.cost for option in menu) for menu in menus)
+    table = _Table(menus, dearest + 0.01 * (dearest - spent(cheapest(menus))))
+    return table.plan(int(np.argmax(table.losses <= max(loss, table.losses.min()))))
+
+
+class _Table:
+    """A knapsack by dynamic programming: the least loss at every step of cost up to a budget."""
+
+    def __init__(self, menus: Sequence[Menu], budget: float) -> None:
+        self._menus, floors = menus, [option.cost for option in cheapest(menus)]
+        steps = max(_STEPS, _STEPS_FOR_EACH_MENU * len(menus))
+        self._base = sum(floors)
+        self._step = (budget - self._base) / steps if budget > self._base else 1e-300
+        self.losses = np.full(steps + 1, np.inf)
+        self.losses[0] = 0.0 if budget >= self._base else np.inf
+        self._sizes, self._picks = [], []
+        for menu, floor in zip(menus, floors, strict=True):
+            sizes = [int(np.ceil(min((o.cost - floor) / self._step, steps + 1))) for o in menu]
+            losses, picks = np.full_like(self.losses, np.inf), np.zeros(steps + 1, np.int32)
+            for index, (option, size) in enumerate(zip(menu, sizes, strict=True)):
+                if size <= steps:
+                    reached = self.losses[: steps + 1 - size] + option.loss
+                    picks[size:][reached < losses[size:]] = index
+                    np.minimum(losses[size:], reached, out=losses[size:])
+            self.losses = losses
+            self._sizes.append(sizes)
+            self._picks.append(picks)
+
+    def best(self, least: float = -np.inf) -> Plan | None:
+        """The plan with the least loss among those that surely cost ``least`` or more."""
+        first = (least - self._base) / self._step + len(self._menus)
+        losses = np.where(np.arange(len(self.losses)) >= first, self.losses, np.inf)
+        # Of equal losses, the dearest plan has the most to spare.
+        step = len(losses) - 1 - int(losses[::-1].argmin())
+        return self.plan(step) if np.isfinite(losses[step]) else None
+
+    def dearest(self) -> Plan | None:
+        reached = np.flatnonzero(np.isfinite(self.losses))
+        return self.plan(int(reached[-1])) if len(reached) else None
+
+    def plan(self, step: int) -> Plan:
+        plan = []
+        for index in reversed(range(len(self._menus))):
+            pick = self._picks[index][step]
+            plan.append(self._menus[index][pick])
+            step -= self._sizes[index][pick]
+        return plan[::-1]

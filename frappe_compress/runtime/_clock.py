@@ -1,0 +1,74 @@
+"""Timing that is steady on a noisy machine."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import nn
+
+Timer = Callable[[], float]  # runs something once, and returns its milliseconds
+
+_ROUNDS = (5, 200)
+
+
+def _now(device: torch.device | None) -> float:
+    if device is not None and device.type not in ("cpu", "meta"):
+        getattr(torch, device.type).synchronize(*[device] * (device.index is not None))
+    return time.perf_counter()
+
+
+def timed(run: Callable[[], Any], device: torch.device | None = None) -> float:
+    """Milliseconds until ``run`` has finished its work on ``device``."""
+    start = _now(device)
+    run()
+    return 1000 * (_now(device) - start)
+
+
+def take_turns(
+    timers: Sequence[Timer], seconds: float = 2.0, rounds: int = _ROUNDS[0]
+) -> list[float]:
+    """Typical milliseconds of each timer, from at least ``rounds`` rounds and about ``seconds``.
+
+    They alternate, and each is taken as a ratio to the first one in the same round. A slow spell
+    of the machine therefore cancels out.
+    """
+    for timer in timers:  # the first call allocates memory and picks kernels
+        timer()
+    seen: list[list[float]] = []
+    deadline = time.perf_counter() + seconds
+    while len(seen) < rounds or (len(seen) < _ROUNDS[1] and time.perf_counter() < deadline):
+        seen.append([timer() for timer in timers])
+    first = statistics.median(times[0] for times in seen)
+    return [
+        first * statistics.median(times[index] / times[0] for times in seen)
+        for index in range(len(timers))
+    ]
+
+
+def layer_times(
+    layers: Mapping[str, nn.Module], run: Callable[[], Any], device: torch.device
+) -> dict[str, float]:
+    """Median milliseconds in each layer. The hooks cost a little, so totals are timed apart."""
+    times: dict[nn.Module, list[float]] = defaultdict(list)
+
+    def start(layer: nn.Module, args: Any) -> None:
+        times[layer][-1] -= 1000 * _now(device)
+
+    def stop(layer: nn.Module, args: Any, output: Any) -> None:
+        times[layer][-1] += 1000 * _now(device)
+
+    with ExitStack() as hooks:
+        for layer in layers.values():
+            hooks.enter_context(layer.register_forward_pre_hook(start))
+            hooks.enter_context(layer.register_forward_hook(stop))
+        for _ in range(_ROUNDS[0]):
+            for layer in layers.values():
+                times[layer].append(0.0)
+            run()
+    return {name: statistics.median(times[layer]) for name, layer in layers.items()}

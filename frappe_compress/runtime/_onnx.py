@@ -1,0 +1,159 @@
+"""A module as an ONNX graph, and a graph in onnxruntime."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, suppress
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from frappe_compress._state import in_eval, quiet, seeded
+from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.data._outputs import all_tensors
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+
+def require_onnx(purpose: str) -> None:
+    if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+        raise ImportError(
+            f'{purpose} needs the onnx extra: pip install ".[onnx]" in the checkout, '
+            "or pip install onnx onnxscript onnxruntime"
+        )
+
+
+def _inputs(batch: Batch) -> list[Tensor]:
+    return [value for value in leaves((batch.args, batch.kwargs)) if isinstance(value, Tensor)]
+
+
+class _Flat(nn.Module):
+    """A model that takes the tensors of a batch one by one, and returns a tuple of tensors."""
+
+    def __init__(self, model: nn.Module, batch: Batch) -> None:
+        super().__init__()
+        self.model, self._batch, self.training = model, batch, False
+
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        given = iter(tensors)
+        return tuple(all_tensors(self._batch.map(lambda _: next(given)).call(self.model)))
+
+    def train(self, mode: bool = True) -> Any:
+        return self  # an exporter must not reach the model's own train
+
+
+@contextmanager
+def _exporting(model: nn.Module) -> Iterator[None]:
+    with (
+        seeded(0),
+        in_eval(model),
+        quiet("torch.onnx", "onnxscript", "torch._dynamo", "torch.export"),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")
+        with redirect_stderr(io.StringIO()):  # a failed attempt prints its whole graph
+            yield
+
+
+def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto:
+    """The graph with a free batch size, if the exporter can keep it free.
+
+    With ``strict`` the model's bytecode is traced, which is slower but can follow ``len(x)``.
+    """
+    batch = example.repeated(2).to(model)  # torch.export would take a batch of one for a constant
+    (args, kwargs), names = batch.arguments(), None
+    if batch.forward is not None:
+        args, model = tuple(_inputs(batch)), _Flat(model, batch)
+        names = [f"input_{index}" for index in range(len(args))]
+    shapes, size = torch.export.ShapesCollection(), torch.export.Dim("batch")
+    for tensor in batch.tensors():
+        if len(tensor) == len(batch):
+            shapes[tensor] = {0: size}
+    with _exporting(model):
+        dynamic = shapes.dynamic_shapes(model, args, kwargs)
+        source: Any = model
+        if strict:
+            source = torch.export.export(model, args, kwargs, dynamic_shapes=dynamic, strict=True)
+        program: Any = torch.onnx.export(
+            source,
+            args,
+            kwargs=kwargs,
+            input_names=names,
+            dynamic_shapes=dynamic,
+            dynamo=True,
+            verbose=False,
+        )
+        program.optimize()
+    return _without_unused_inputs(program.model_proto) if names else program.model_proto  # type: ignore[no-any-return]
+
+
+def export_quickly(model: nn.Module, example: Batch) -> ModelProto:
+    """A graph to time, for the example's size only. torch's older exporter is much the faster."""
+    import onnx
+
+    batch, file = example.to(model), io.BytesIO()
+    args = tuple(_inputs(batch))
+    with suppress(Exception), _exporting(model):
+        names = [f"input_{index}" for index in range(len(args))]
+        torch.onnx.export(
+            _Flat(model, batch),
+            args,
+            file,
+            input_names=names,
+            opset_version=18,
+            dynamo=False,  # type: ignore[arg-type]
+        )
+        return onnx.load_from_string(file.getvalue())
+    return export(model, example)
+
+
+def _without_unused_inputs(proto: ModelProto) -> ModelProto:
+    """Drop the parts of a batch that ``forward`` ignores, such as its labels."""
+    graph = proto.graph
+    if any(a.HasField("g") for node in graph.node for a in node.attribute):
+        return proto  # a branch may use them
+    used = set(itertools.chain(*(n.input for n in graph.node), (o.name for o in graph.output)))
+    for unused in [value for value in graph.input if value.name not in used]:
+        graph.input.remove(unused)
+    return proto
+
+
+def feed(names: list[str], batch: Batch) -> dict[str, np.ndarray]:
+    """The values for the inputs called ``names``, of a graph that was exported for such batches."""
+    tensors = _inputs(batch)
+    if len(names) != len(tensors):
+        tensors = [tensors[int(name.removeprefix("input_"))] for name in names]
+    arrays = (value.detach().cpu().contiguous().numpy() for value in tensors)
+    return dict(zip(names, arrays, strict=True))
+
+
+class Session(nn.Module):
+    """A graph in onnxruntime with torch's number of threads, callable like its model."""
+
+    def __init__(self, graph: Any) -> None:
+        """``graph`` is a ``ModelProto`` or a path."""
+        import onnxruntime
+
+        super().__init__()
+        settings = onnxruntime.SessionOptions()
+        settings.intra_op_num_threads, settings.log_severity_level = torch.get_num_threads(), 4
+        # Idle threads that spin would slow whatever runs between two calls.
+        settings.add_session_config_entry("session.force_spinning_stop", "1")
+        source = graph.SerializeToString() if hasattr(graph, "graph") else str(graph)
+        self.session = onnxruntime.InferenceSession(source, settings, ["CPUExecutionProvider"])
+        self.names = [given.name for given in self.session.get_inputs()]
+
+    def outputs(self, batch: Batch) -> list[Tensor]:
+        """The float outputs."""
+        arrays = self.session.run(None, feed(self.names, batch))
+        return [torch.from_numpy(array) for array in arrays if array.dtype.kind == "f"]
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return self.outputs(Batch(inputs, len(inputs[0])))[0]

@@ -1,0 +1,170 @@
+"""The loss that ``finetune`` minimises: the user's, or the usual one for the task."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from frappe_compress._state import in_eval
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._emphasis import Emphasis, is_class_scores
+from frappe_compress.data._outputs import all_tensors, explained, output_tensors
+from frappe_compress.data._scores import no_labels
+from frappe_compress.data._tasks import (
+    BINARY,
+    IGNORED,
+    MULTICLASS,
+    REGRESSION,
+    class_numbers,
+    is_distribution,
+    is_void,
+    mismatch,
+    task_of,
+)
+
+Loss = Callable[[Any, Any], Tensor]
+
+_log = logging.getLogger("frappe_compress")
+_TEMPERATURE = 4.0
+_LABEL_SHARE = 0.1  # of the loss, when there is a teacher too
+_ASK = "loss=, a function of (output, target)"
+
+
+class Objective:
+    """Decides on a loss from a few ``batches``, and then computes it for any batch.
+
+    Attributes
+    ----------
+    task
+        What the labels show, or None if there are none or the user gave a loss.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        teacher: nn.Module | None,
+        loss: Loss | None,
+        batches: Sequence[Batch],
+    ) -> None:
+        self._model, self._teacher, self._loss = model, teacher, loss
+        self.task: str | None = None
+        self._balance: float | None = None
+        labelled = batches[0].target is not None
+        if not labelled and teacher is None:
+            raise no_labels("data", "; or pass teacher=")
+        with torch.no_grad(), in_eval(model):
+            if labelled and loss is None:
+                self._choose([(self._first_run(model, b)[0], b) for b in batches])
+            if teacher is not None:
+                self._emphasis = Emphasis(batches, [self._first_run(teacher, b) for b in batches])
+
+    @staticmethod
+    def _first_run(model: nn.Module, batch: Batch) -> list[Tensor]:
+        with explained(batch, "data"):
+            output = batch.run(model)
+        return output_tensors(output)
+
+    def _choose(self, seen: list[tuple[Tensor, Batch]]) -> None:
+        pairs = [(output, batch.target_on(output.device)) for output, batch in seen]
+        tasks = {task_of(*pair) for pair in pairs}
+        if None in tasks:
+            raise mismatch(*pairs[0], _ASK)
+        self.task = next(task for task in (REGRESSION, BINARY, MULTICLASS) if task in tasks)
+        outputs = torch.cat([output.flatten().float() for output, _ in pairs])
+        self._probabilities = all(is_distribution(output) for output, _ in pairs)
+        if self.task == BINARY:
+            targets = torch.cat([target.flatten() for _, target in pairs])
+            if (targets == 255).any() and not (targets == 1).any():
+                raise ValueError(f"the labels are 0 and 255, which is read as void; pass {_ASK}")
+            self._probabilities = bool(((outputs >= 0) & (outputs <= 1)).all())
+            no, yes = (float(outputs[targets == value].mean()) for value in (0, 1))
+            if not self._probabilities and abs(no) < 0.25 and abs(yes - 1) < 0.4:
+                self.task = REGRESSION  # the model answers with the values themselves
+        elif self.task == REGRESSION:
+            # Squared error is only a safe guess if the outputs are estimates of these targets.
+            targets = torch.cat([target.flatten().float() for _, target in pairs])
+            error = float(F.mse_loss(outputs, targets))
+            if (
+                error > 4 * float(targets.square().mean()) + 1
+                or not pairs[0][1].is_floating_point()
+            ):
+                raise mismatch(*pairs[0], _ASK)
+        _log.info("the labels look like a %s task; pass loss= if they are not", self.task)
+
+    def __call__(self, batch: Batch) -> Tensor:
+        output = batch.run(self._model)
+        usable = batch.target is not None and (self._loss or self.task) is not None
+        hard = self._against_labels(output, batch) if usable else None
+        if self._teacher is None:
+            if hard is None:
+                raise no_labels("a batch of data", "; or pass teacher=")
+            return hard
+        with torch.no_grad():
+            wanted = batch.run(self._teacher)
+        if hard is None and self._loss is not None:
+            return _scalar(self._loss(output, wanted))
+        soft = self._against_teacher(output_tensors(output), output_tensors(wanted))
+        if hard is None:
+            return soft
+        if self._balance is None:  # other losses have other units, so start them at one size
+            sizes = max(soft.item(), 1e-4), abs(hard.item()) or 1.0
+            self._balance = 1.0 if self.task == MULTICLASS else sizes[1] / sizes[0]
+        return torch.lerp(soft * self._balance, hard, _LABEL_SHARE if self._loss is None else 0.5)
+
+    def _against_labels(self, raw: Any, batch: Batch) -> Tensor:
+        target = batch.target_on(all_tensors(raw)[0].device)
+        if self._loss is not None:
+            return _scalar(self._loss(raw, target))
+        output = _single(output_tensors(raw)[0])
+        if self.task == REGRESSION:
+            return F.mse_loss(output, target.reshape(output.shape).to(output))
+        if task_of(output, target) not in (self.task, MULTICLASS):
+            raise ValueError(
+                f"the first labels were {self.task}, but later ones are not; pass {_ASK}"
+            )
+        if self.task == MULTICLASS:
+            labels = class_numbers(output, target)
+            total = F.cross_entropy(self._logits(output), labels, reduction="sum")
+            return total / (labels != IGNORED).sum().clamp_min(1)
+        known = ~is_void(target := target.reshape(output.shape), 2)
+        logits = output.logit(1e-6) if self._probabilities else output
+        losses = F.binary_cross_entropy_with_logits(logits, target.to(output), reduction="none")
+        return losses[known].sum() / known.sum().clamp_min(1)
+
+    def _logits(self, output: Tensor) -> Tensor:
+        return output.clamp_min(1e-12).log() if self._probabilities else output
+
+    def _against_teacher(self, outputs: list[Tensor], wanted: list[Tensor]) -> Tensor:
+        outputs = list(map(_single, outputs))
+        wanted = [theirs.to(outputs[0]) for theirs in wanted]
+        if [value.shape for value in outputs] != [value.shape for value in wanted]:
+            raise ValueError(
+                "the model's outputs and the teacher's differ in shape; pass a forward= that "
+                "returns tensors of a fixed shape, such as a detector's raw maps"
+            )
+        if self.task == MULTICLASS:
+            return _divergence(self._logits(outputs[0]), self._logits(wanted[0]))
+        error = self._emphasis.loss(outputs, wanted)
+        # Rows of numbers may be class scores, but also coordinates, so both losses apply.
+        return error + _divergence(outputs[0], wanted[0]) if is_class_scores(wanted) else error
+
+
+def _divergence(mine: Tensor, theirs: Tensor) -> Tensor:
+    mine, theirs = (F.log_softmax(scores / _TEMPERATURE, 1) for scores in (mine, theirs))
+    return (theirs.exp() * (theirs - mine)).sum(1).mean() * _TEMPERATURE**2
+
+
+def _single(value: Tensor) -> Tensor:
+    return value.to(torch.promote_types(value.dtype, torch.float32))
+
+
+def _scalar(value: Any) -> Tensor:
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        kind = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"loss must return a tensor with one value, got {kind}")
+    return _single(value.reshape(()))
