@@ -60,6 +60,8 @@ def _full_precision() -> Iterator[None]:
             if (level := torch.get_float32_matmul_precision()) != "highest":
                 undo.callback(torch.set_float32_matmul_precision, level)
                 torch.set_float32_matmul_precision("highest")
+        for operation in operations[1:3]:  # so that the older switch can be read if it is on
+            operation.fp32_precision = "tf32"
         with suppress(RuntimeError):
             if backends.cudnn.allow_tf32:
                 backends.cudnn.allow_tf32 = False

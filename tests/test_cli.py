@@ -1,14 +1,18 @@
 import json
+from argparse import Namespace
 
 import numpy as np
 import pytest
 import scipy.io
 import torch
 from PIL import Image
-from torchvision.models import squeezenet1_1
+from torchvision.models import googlenet, squeezenet1_1
 
 import frappe_compress as fc
+from frappe_compress.cli._build import open_model
 from frappe_compress.cli._main import main
+from frappe_compress.pipeline import _job, _latency
+from frappe_compress.runtime import _stopwatch
 from tests.helpers import digits, planted, python, ranks, small_cnn
 
 MODEL = "tests.helpers:small_cnn --weights dense.pt"
@@ -152,3 +156,51 @@ def test_help_waits_for_no_torch():
     done = python("-X", "importtime", "-m", "frappe_compress", "compress", "--help")
     assert "examples:" in done.stdout
     assert "torch" not in done.stderr
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Blocks take time in proportion to their rank, so that the outcome is the same everywhere."""
+
+    def time_layer(layer, call, form, ranks, runtime):
+        return [1.0, *(rank / 50 for rank in ranks)]
+
+    def total(self, choices):
+        return 3 + sum(rank / 50 - 1 for rank, _ in choices.values())
+
+    monkeypatch.setattr(_latency, "time_layer", time_layer)
+    monkeypatch.setattr(_latency.Latency, "total", total)
+    monkeypatch.setattr(_stopwatch, "_MODEL_SECONDS", 0)
+
+
+def test_from_a_checkpoint_to_an_int8_file_in_one_command(cli, clock, tmp_path):
+    result = cli(
+        f"compress {MODEL} --data digits.npz --time 0.6 --runtime onnxruntime-int8 -o q.onnx --report r.html"
+    )
+    assert result["onnx_accuracy"] > result["dense_accuracy"] - 3
+    assert b"QuantizeLinear" in (tmp_path / "q.onnx").read_bytes()
+    page = (tmp_path / "r.html").read_text()
+    assert "ms in onnxruntime-int8" in page and "held-out real inputs" in page
+
+
+def test_tradeoff_calibrates_once_and_marks_the_dense_int8(cli, clock, tmp_path, monkeypatch):
+    made, real = [], _job.Calibrator
+    monkeypatch.setattr(_job, "Calibrator", lambda *args: made.append(real(*args)) or made[-1])
+    points = cli(
+        f"tradeoff {MODEL} --data digits.npz --times 0.6,0.4,0.01 --runtime torch -o t.png"
+    )["points"]
+    assert [(point["budget"], point["runtime"]) for point in points] == [
+        ("dense", "torch"),
+        ("dense", "onnxruntime-int8"),
+        ("0.6", "torch"),
+        ("0.4", "torch"),
+    ]
+    assert len(made) == 1 and (tmp_path / "t.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_googlenet_is_built_as_torchvision_builds_it_for_its_weights(tmp_path):
+    theirs = googlenet(num_classes=3, transform_input=True, init_weights=False).eval()
+    torch.save(theirs.state_dict(), tmp_path / "net.pth")
+    ours = open_model(Namespace(model="googlenet", classes=3, weights=tmp_path / "net.pth"))
+    inputs = torch.randn(1, 3, 64, 64)
+    assert torch.equal(ours(inputs), theirs(inputs))

@@ -132,3 +132,39 @@ def test_strategies_that_cannot_work_are_refused_at_setup(tmp_path):
     sharding._accelerator_connector.strategy = pl.strategies.FSDPStrategy()
     with pytest.raises(ValueError, match="under FSDPStrategy"):
         callback().setup(sharding, classifier()(), "fit")
+
+
+def test_an_epoch_out_of_reach_is_a_warning_and_a_longer_run_compresses(tmp_path):
+    short, module = trainer(tmp_path, callback(at_epoch=1), max_epochs=1), classifier()()
+    with pytest.warns(UserWarning, match="never reached|the model is dense"):
+        short.fit(module, loader())
+    trainer(tmp_path, callback(at_epoch=1), max_epochs=2).fit(
+        module, loader(), ckpt_path=short.checkpoint_callback.best_model_path
+    )
+    assert ranks(module) == {"net.features.2": 4}
+
+
+def test_calibration_sees_the_samples_that_training_sees_and_takes_forward(tmp_path):
+    data, seen = loader().dataset, []
+
+    def forward(module, batch):
+        seen.append(batch[1])
+        return module.net(batch[0])
+
+    sampler = torch.utils.data.WeightedRandomSampler(data.tensors[1] < 3, 64)
+    module, compression = classifier()(), callback(0, calibration="train", forward=forward)
+    trainer(tmp_path, compression, max_epochs=1).fit(
+        module, torch.utils.data.DataLoader(data, 32, sampler=sampler)
+    )
+    assert ranks(module) and set(torch.cat(seen).tolist()) == {0, 1, 2}
+
+
+def test_a_callback_that_keeps_the_dense_weights_is_named(tmp_path):
+    class Shadow(pl.Callback):
+        def on_fit_start(self, trainer, module):
+            self.mean = {name: p.detach().clone() for name, p in module.named_parameters()}
+
+    module = classifier()()
+    with pytest.raises(ValueError, match="Shadow holds the dense weights"):
+        trainer(tmp_path, callback(), Shadow()).fit(module, loader())
+    assert not ranks(module)

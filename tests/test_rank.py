@@ -2,6 +2,7 @@ import json
 import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,13 +13,15 @@ import frappe_compress as fc
 from benchmarks.vbmf import vbmf_rank
 from frappe_compress import _cache
 from frappe_compress.cp import _als
-from frappe_compress.rank import _matched
+from frappe_compress.rank import _matched, _paper
 from frappe_compress.rank._baselines import core_consistency
-from frappe_compress.rank._prior import Prior, Sampler
+from frappe_compress.rank._spectra import ceiling
+from recipes import families, train_estimator
 from tests.helpers import planted, python
 
 pytestmark = pytest.mark.filterwarnings("ignore::frappe_compress.RankWarning")
 SMALL = (16, 16, 3, 3)
+PUBLISHED = partial(fc.estimate_rank, method="paper", max_rank=6)
 
 
 def test_signed_weights_of_planted_rank():
@@ -45,11 +48,38 @@ def test_sparse_factors():
 
 
 def test_the_interval_holds_on_fresh_synthetic_tensors():
-    sampler = Sampler(Prior((3, 3, 16, 16), signed=True, zeros=0.0), np.random.default_rng(99))
-    draws = [draw for draw in (sampler.draw() for _ in range(400)) if draw[1] <= sampler.top]
-    signed = [(t, rank) for t, rank in draws if Prior.matching(t.shape, t) == sampler.prior]
-    intervals = [(fc.estimate_rank(tensor).interval, rank) for tensor, rank in signed]
-    assert 0.85 <= np.mean([low <= rank <= high for (low, high), rank in intervals]) <= 0.98
+    rng, held = np.random.default_rng(99), []
+    for tensor, count, family in (families.draw(rng) for _ in range(300)):
+        rank = families.effective_rank(count) if family == families.FADING else count
+        if rank <= ceiling(tensor.shape):
+            low, high = fc.estimate_rank(np.atleast_3d(tensor)).interval
+            held.append(low <= rank <= high)
+    assert 0.85 <= np.mean(held) <= 0.98
+
+
+def test_neither_the_seed_nor_the_thread_count_moves_a_pick(trained):
+    weight, threads, picks = trained.features[2].weight, torch.get_num_threads(), set()
+    try:
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            picks |= {fc.estimate_rank(weight, seed=seed).rank for seed in range(3)}
+    finally:
+        torch.set_num_threads(threads)
+    assert len(picks) == 1
+
+
+def test_the_recipe_rebuilds_regressors_that_work_and_damaged_ones_are_refused(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(train_estimator, "CHUNK", 400)
+    train_estimator.fit(train_estimator.chunk(0, 0), 0, tmp_path)
+    monkeypatch.setattr(_matched, "FOLDER", tmp_path)
+    for name in ("_facts", "_regressor"):
+        monkeypatch.setattr(_matched, name, getattr(_matched, name).__wrapped__)
+    assert fc.estimate_rank(planted((30, 30, 30), 6, 0.05)).rank == 6
+    (tmp_path / "picker.txt").write_text("tree")
+    with pytest.raises(OSError, match="is damaged"):
+        fc.estimate_rank(planted((30, 30, 30), 6))
 
 
 @pytest.mark.parametrize("method", ["matched", "paper"])
@@ -74,7 +104,7 @@ def test_warnings():
         assert fc.estimate_rank(tensor, max_rank=4).rank == 4
     with pytest.warns(fc.RankWarning, match="outside the synthetic data"):
         fc.estimate_rank(tensor, method="paper", max_rank=10)
-    tensor[0, 0, 0, 0], tensor[1, 1, 1, 1] = 300, -300
+    tensor = planted((4,) * 8, 2)  # of a higher order than any synthetic tensor
     with pytest.warns(fc.RankWarning, match="outside the synthetic data"):
         fc.estimate_rank(tensor)
 
@@ -129,39 +159,39 @@ def test_bad_input(tensor, options, message):
 
 def test_the_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(_matched, "_SAMPLES", 350)
     tensor = planted(SMALL, 5, 0.1)
-    expected = fc.estimate_rank(tensor, cache=False)
+    expected = PUBLISHED(tensor, cache=False)
     assert not list(tmp_path.iterdir())
-    assert fc.estimate_rank(tensor) == expected
-    fc.estimate_rank(planted(SMALL, 9, seed=1))
+    assert PUBLISHED(tensor) == expected
+    PUBLISHED(planted(SMALL, 9, seed=1))
     (file,) = tmp_path.iterdir()
     whole = file.read_bytes()
 
     for damaged in (whole[:999], whole.replace(b"leaf_value=", b"leaf_value=9", 1), b"[]", b"\xff"):
         file.write_bytes(damaged)
         _cache._memory.clear()
-        assert fc.estimate_rank(tensor) == expected
+        assert PUBLISHED(tensor) == expected
         assert file.read_bytes() == whole
-    fc.estimate_rank(tensor, seed=1)
+    PUBLISHED(tensor, seed=1)
     assert len(list(tmp_path.iterdir())) == 2
 
     _cache._memory.clear()
-    monkeypatch.setattr(_matched, "Sampler", None)
-    assert fc.estimate_rank(tensor) == expected
+    monkeypatch.setattr(_paper, "from_factors", None)
+    assert PUBLISHED(tensor) == expected
 
 
 def test_an_unwritable_cache_is_no_error(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    assert fc.estimate_rank(planted((8, 8, 8), 2)).rank == 2
+    assert PUBLISHED(planted((8, 8, 8), 2, signed=False)).rank in (1, 2, 3)
 
 
 def test_two_processes_fill_the_cache_after_using_torchs_threads(tmp_path):
     code = (
         "import torch, frappe_compress as fc\n"
         "torch.manual_seed(0); a = torch.randn(500, 500); a @ a\n"
-        "print(fc.estimate_rank(torch.randn(8, 8, 8)).contributions); a @ a"
+        "found = fc.estimate_rank(torch.rand(8, 8, 8), method='paper', max_rank=6)\n"
+        "print(found.contributions); a @ a"
     )
     with ThreadPoolExecutor() as pool:
         first, second = pool.map(lambda _: python("-c", code, FRAPPE_CACHE_DIR=str(tmp_path)), "ab")

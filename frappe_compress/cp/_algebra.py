@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ def cholesky(gram: Tensor, ridge: float) -> Tensor:
         raised.diagonal().add_(diagonal * ridge + floor)
         lower, failed = torch.linalg.cholesky_ex(raised)
         if not failed:
-            return torch.as_tensor(lower)
+            return cast(Tensor, lower)
         if ridge > 1:
             raise FloatingPointError("the decomposition met non-finite values")
         ridge = max(ridge * 100, 1e-10)

@@ -29,8 +29,8 @@ from frappe_compress.cp._algebra import (
 )
 from frappe_compress.cp._whitening import Whitening, mode_covariances, multiply_modes
 
-# The variance of rounding to 8 bits, as a share of the signal's, if the range spans 18 deviations.
-ROUNDING = 18**2 / (12 * 255**2)
+# The variance of rounding to 8 bits, as a share of the signal's, if the range spans 26 deviations.
+ROUNDING = 26**2 / (12 * 255**2)
 _WINDOW = 10  # steps over which progress is judged
 _ENOUGH = 0.002  # relative progress in one window, below which the search stops
 _MEMORY = 8  # steps that L-BFGS remembers

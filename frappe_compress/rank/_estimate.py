@@ -12,7 +12,7 @@ import numpy as np
 from frappe_compress._checks import check_choice, check_count, check_rank, check_tensor
 from frappe_compress._limits import MAX_RANK, MAX_SLICES
 from frappe_compress._state import plain_tensors
-from frappe_compress.rank import _matched, _paper, _prior, _spectra
+from frappe_compress.rank import _matched, _paper, _spectra
 from frappe_compress.rank._trees import by_group
 
 METHODS = ("matched", "paper")
@@ -66,9 +66,9 @@ def estimate_rank(
     method
         ``"matched"`` gives the number of components, or an effective rank if they fade away
         smoothly. ``"paper"`` is Algorithm 1 as published, which suits positive tensors only.
-    cache
-        Reuse the surrogate of a similar tensor, from memory or ``$FRAPPE_CACHE_DIR``. The answer is
-        the same either way.
+    seed, cache
+        Only ``"paper"`` uses them, since it trains a regressor for each call. That regressor can be
+        reused for similar tensors, from memory or ``$FRAPPE_CACHE_DIR``, with the same answer.
 
     Warns
     -----
@@ -93,8 +93,8 @@ def estimate_rank(
             reading = _paper.read(array, ceiling, seed, cache)
         else:
             _check_slices(_spectra.views(squeezed.shape)[0][0], array.shape)
-            ceiling = min(_prior.ceiling(squeezed.shape), limit or MAX_RANK)
-            reading = _matched.read(squeezed, seed, cache)
+            ceiling = min(_spectra.ceiling(squeezed.shape), limit or MAX_RANK)
+            reading = _matched.read(squeezed)
     most = min(
         ceiling, array.size // max(array.shape), int(np.count_nonzero(array))
     )  # none needs more

@@ -1,25 +1,30 @@
-"""The default method: a surrogate trained on tensors matched to the input.
+"""The default method: regressors that were trained once, on synthetic tensors of many shapes.
 
-Trees cannot count, so they do not predict the rank itself. The spectra suggest a few anchors. One
-model predicts how far off each is, and a second corrects the most trusted one.
+Trees cannot count, so they do not predict the rank itself. The spectra suggest a few ranks, called
+anchors. One regressor predicts how far off each anchor is. If one is convincing, a second regressor
+corrects it; if none is, a third corrects the breadth of the spectra instead.
+``python -m recipes.train_estimator`` rebuilds all three.
 """
 
 from __future__ import annotations
 
+import json
 import math
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from frappe_compress._cache import digest
 from frappe_compress.rank import _trees
-from frappe_compress.rank._prior import Prior, Sampler
-from frappe_compress.rank._spectra import NAMES, VIEWS, Description, describe, trim, views
-from frappe_compress.rank._surrogate import Surrogate, surrogate
+from frappe_compress.rank._spectra import NAMES, VIEWS, Description, describe
 
-_SAMPLES = 1400
-_HELD_OUT = 300  # of those, to size the intervals
-_MISS = 0.3  # log error at which an anchor is simply wrong
-_SETTINGS = {"max_bin": 63, "num_leaves": 16, "min_data_in_leaf": 8, "feature_fraction": 0.5}
-_SCALE_FREE = ("values", "spectrum", "correlation")
+FOLDER = Path(__file__).parent / "regressors"
+MISS = 0.3  # log error at which an anchor is simply wrong
+KINDS = ("broad", "sharp")  # the regressors that correct the breadth, and an anchor
+
+_SCALE_FREE = ("values", "spectrum", "correlation", "order")  # groups that a larger tensor shares
 _ANCHOR_NAMES = [
     "anchor: place",
     "anchor: agreement",
@@ -32,57 +37,34 @@ _ANCHOR_NAMES = [
 ]
 
 
-def read(tensor: np.ndarray, seed: int, cached: bool) -> _trees.Reading:
+def read(tensor: np.ndarray) -> _trees.Reading:
     """Read a non-zero tensor with at least two sides, all longer than 1."""
-    tensor = tensor.transpose(np.argsort(tensor.shape, kind="stable"))
-    trimmed = trim(np.ascontiguousarray(tensor))
-    prior = Prior.matching(tensor.shape, trimmed)
-    fitted = surrogate(_build, prior, seed, cached=cached)
-    found = describe(
-        trimmed, views(tensor.shape), views(tensor.shape)[0][0] / views(prior.shape)[0][0]
-    )
-    rows, anchors, (sharp,) = _anchored(fitted["picker"], [found])
-    model, names = fitted["models"][int(sharp)], NAMES + _ANCHOR_NAMES
-    importances, contributions = _trees.explain(model, rows[0], names)
-    contributions["baseline"] += math.log(anchors[0])
-    rank = math.exp(sum(contributions.values()))
-    width = math.exp(fitted["widths"][int(sharp)])
-    outside = _trees.outside(found.features, fitted["ranges"], NAMES)
-    if prior.shape != tensor.shape:
-        # Counts in a large tensor can be finer than any in a small one; that is no cause for alarm.
-        outside = [group for group in outside if group in _SCALE_FREE[: 1 if sharp else None]]
+    found = describe(tensor)
+    rows, starts, (sharp,) = anchored(_regressor("picker"), [found])
+    kind, facts = KINDS[int(sharp)], _facts()
+    importances, contributions = _trees.explain(_regressor(kind), rows[0], NAMES + _ANCHOR_NAMES)
+    contributions["baseline"] += math.log(starts[0])
+    rank, width = math.exp(sum(contributions.values())), math.exp(facts["widths"][kind])
+    strays = _trees.outside(found.features, facts["ranges"], NAMES)
+    outside = [group for group in strays if group in _SCALE_FREE]
     return _trees.Reading(rank, rank / width, rank * width, importances, contributions, outside)
 
 
-def _build(prior: Prior, seed: int) -> Surrogate:
-    sampler, chosen = Sampler(prior, np.random.default_rng(seed)), views(prior.shape)
-    draws = (sampler.draw() for _ in range(_SAMPLES))
-    samples = [(describe(trim(tensor), chosen), rank) for tensor, rank in draws]
-    found, ranks = [one for one, _ in samples], np.array([rank for _, rank in samples])
-    cut = _SAMPLES - _HELD_OUT
-
-    misses = np.abs(np.log(np.stack([one.anchors for one in found]) / ranks[:, None]))
-    targets = misses[:cut].clip(0, _MISS).ravel()
-    picker = _trees.train(_candidates(found[:cut]), targets, 120, seed, **_SETTINGS)
-    rows, anchors, sharp = _anchored(picker, found)
-    breadths = np.array([one.breadth for one in found])
-    held = np.arange(_SAMPLES) >= cut
-
-    models, widths = [], []
-    for kind, start in ((False, breadths), (True, anchors)):
-        # Tensors of both kinds teach the first model; with few of a kind, all stand in for it.
-        own = sharp == kind if np.sum(held & (sharp == kind)) >= 20 else np.ones_like(held)
-        taught, targets = ~held & (own | (not kind)), np.log(ranks / start)
-        models.append(
-            _trees.train(rows[taught], targets[taught], 100, seed, objective="l1", **_SETTINGS)
-        )
-        errors = _trees.predict(models[-1], rows[held & own]) - targets[held & own]
-        widths.append(_trees.half_width(errors))
-    ranges = _trees.ranges(rows[:, : len(NAMES)])
-    return {"picker": picker, "models": models, "widths": widths, "ranges": ranges}
+@cache
+def _facts() -> dict[str, Any]:
+    """The intervals' widths, the features' ranges, and the regressors' checksums."""
+    return dict(json.loads((FOLDER / "facts.json").read_text(encoding="utf-8")))
 
 
-def _candidates(found: list[Description]) -> np.ndarray:
+@cache
+def _regressor(name: str) -> str:
+    text = (path := FOLDER / f"{name}.txt").read_text(encoding="utf-8")
+    if digest(text) != _facts()["sha256"][name]:  # LightGBM's parser would crash the process
+        raise OSError(f"{path} is damaged; install frappe-compress again")
+    return text
+
+
+def candidates(found: list[Description]) -> np.ndarray:
     """A row for each anchor of each tensor: the features, then ``_ANCHOR_NAMES``."""
     rows = []
     for one in found:
@@ -90,18 +72,18 @@ def _candidates(found: list[Description]) -> np.ndarray:
         agreeing = (np.abs(logs[:, None] - logs) < 0.05).sum(1)
         own = [logs, agreeing, logs[:, None] - logs[:VIEWS], one.surroundings]
         rows.append(np.column_stack([np.tile(one.features, (count, 1)), *own]))
-    return np.concatenate(rows)
+    return np.concatenate(rows, dtype=np.float32)
 
 
-def _anchored(picker: str, found: list[Description]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def anchored(picker: str, found: list[Description]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each tensor: its best anchor's row, the count to start from, and whether that is sharp.
 
     An anchor is sharp if it is more likely right than wrong. Otherwise the start is the breadth of
     the spectra.
     """
-    rows, each = _candidates(found), np.arange(len(found))
+    rows, each = candidates(found), np.arange(len(found))
     doubts = _trees.predict(picker, rows).reshape(len(found), -1)
-    best, sharp = doubts.argmin(1), doubts.min(1) < _MISS * 0.6
+    best, sharp = doubts.argmin(1), doubts.min(1) < MISS * 0.6
     anchors = np.stack([one.anchors for one in found])[each, best]
     starts = np.where(sharp, anchors, [one.breadth for one in found])
     return rows.reshape(*doubts.shape, -1)[each, best], starts, sharp

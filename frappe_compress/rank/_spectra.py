@@ -11,11 +11,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 VIEWS = 3
 _QUANTILES = (0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9, 1.0)
 _SHARES = (0.5, 0.8, 0.95)
 _PLACES = (0.25, 0.5, 0.75, 0.9)
+_LEADING = 10  # eigenvalues that are features one by one, for tensors of low rank
+_FINEST = 256  # a longer spectrum has its gaps measured across several eigenvalues
 _FLOOR = 1e-6  # of the largest eigenvalue: what a float32 Gram product resolves
 
 _PER_VIEW = [
@@ -34,8 +37,12 @@ _PER_VIEW = [
     "correlation: between slices",
     "correlation: beyond the first component",
     "correlation: in the weaker half",
+    *(f"leading: eigenvalue {number}" for number in range(2, _LEADING + 2)),
+    "smoothness: between neighbouring slices",
+    "shape: length",
+    "shape: aspect",
 ]
-_VALUES = ["values: zeros", "values: mean", "values: kurtosis"]
+_VALUES = ["values: zeros", "values: mean", "values: kurtosis", "order: number of sides"]
 NAMES = [*_VALUES, *(f"{name}, view {v}" for v in range(VIEWS) for name in _PER_VIEW)]
 
 
@@ -67,34 +74,39 @@ def views(shape: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
     return found[: VIEWS if len(shape) > 2 else 1]
 
 
+def ceiling(shape: tuple[int, ...]) -> int:
+    """The highest rank that spectra say anything about.
+
+    Past it the factors hold more numbers than the tensor, or far outrun the longest spectrum.
+    """
+    length = views(shape)[0][0]
+    return max(length, min(math.ceil(math.prod(shape) / sum(shape)), 3 * length))
+
+
 def trim(tensor: np.ndarray) -> np.ndarray:
     """Drop slices that hold next to nothing, such as dead filters."""
     energy = np.square(tensor)
     alive = []
     while energy.ndim:
-        rows = energy.reshape(len(energy), -1)
-        sums = rows @ np.ones(rows.shape[1], rows.dtype)
+        sums = energy.reshape(len(energy), -1).sum(1)
         alive.append(sums >= 3e-3 * sums.mean())
         energy = energy.sum(0)
     return tensor if all(keep.all() for keep in alive) else tensor[np.ix_(*alive)]
 
 
-def describe(
-    tensor: np.ndarray, chosen: list[tuple[int, tuple[int, ...]]], scale: float = 1
-) -> Description:
-    """Describe a trimmed, non-zero float32 tensor through the unfoldings ``chosen``.
-
-    Its spectra are ``scale`` times as long as the synthetic ones. Their eigenvalues lie that much
-    closer together, so gaps are measured across that many.
-    """
+def describe(tensor: np.ndarray) -> Description:
+    """Describe a non-zero float32 tensor with at least two sides, all longer than 1."""
+    tensor = np.ascontiguousarray(tensor.transpose(np.argsort(tensor.shape, kind="stable")))
+    chosen, tensor = views(tensor.shape), trim(tensor)
     squares = np.square(tensor).ravel()
     power = float(squares.mean())
     values = [
         1 - np.count_nonzero(squares) / squares.size,
         abs(float(tensor.mean())) / math.sqrt(power),
-        math.log(float(squares @ squares) / squares.size / power**2),
+        math.log(float(np.square(squares).mean()) / power**2),
+        tensor.ndim,
     ]
-    spectra = [_Spectrum(tensor, modes, int(scale / 2)) for _, modes in chosen]
+    spectra = [_Spectrum(tensor, modes, chosen[0][0] // (2 * _FINEST)) for _, modes in chosen]
     spectra += spectra[-1:] * (VIEWS - len(spectra))
     length = max(len(spectrum.values) for spectrum in spectra)
     signals = [max(spectrum.signal, 1) for spectrum in spectra]
@@ -117,9 +129,13 @@ class _Spectrum:
     def __init__(self, tensor: np.ndarray, modes: tuple[int, ...], blur: int) -> None:
         rows = math.prod(tensor.shape[mode] for mode in modes)
         matrix = np.moveaxis(tensor, modes, range(len(modes))).reshape(rows, -1)
+        # The correlation of each slice with the next, once their mean is taken out.
+        some = matrix[:, :: matrix.shape[1] // 512 + 1]
+        some = some - some.mean(0)
+        self.smoothness = float((some[1:] * some[:-1]).sum() / (np.square(some).sum() or 1))
         matrix = matrix if rows <= matrix.shape[1] else matrix.T
         short, long = matrix.shape
-        values = np.linalg.eigvalsh(matrix @ matrix.T)[::-1].astype(np.float64)
+        values = _eigenvalues(matrix)
         values = np.maximum(values, _FLOOR * values[0])
         self.values = values = values / values.sum()
         self.aspect, self.blur = short / long, blur
@@ -170,7 +186,22 @@ class _Spectrum:
             _spread(values),
             _spread(values[min(1, count - 1) :]),
             _spread(values[count // 2 :]) - math.log(self.aspect),
+            *np.log(values[np.arange(1, _LEADING + 1).clip(0, count - 1)] / values[0]),
+            self.smoothness,
+            math.log(count),
+            math.log(self.aspect),
         ]
+
+
+def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    """Those of the rows' Gram matrix, falling. torch is faster, since it keeps single precision."""
+    rows = torch.from_numpy(matrix)
+    gram = rows @ rows.T
+    try:
+        values = torch.linalg.eigvalsh(gram).double().numpy()
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        values = np.linalg.eigvalsh(gram.double().numpy())  # a rare sparse matrix needs double
+    return np.asarray(values[::-1])
 
 
 def _counts(energies: np.ndarray) -> np.ndarray:

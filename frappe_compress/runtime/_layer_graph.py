@@ -12,8 +12,15 @@ if TYPE_CHECKING:
     from onnx import ModelProto
 
 
-def layer_graph(stages: Sequence[nn.Module], shape: Sequence[int], int8: bool) -> ModelProto:
-    """Stock layers in a row, with made-up weights. In int8 it takes and gives ``uint8``."""
+def layer_graph(
+    stages: Sequence[nn.Module], shape: Sequence[int], spatial: bool, int8: bool
+) -> ModelProto:
+    """Stock layers in a row, with made-up weights, for inputs of ``shape``.
+
+    Inside a model, values come and go in the runtime's own layout, and a layer that cannot use it
+    pays for two conversions. So in float the layers stand between two poolings, which do use it.
+    In int8 that layout is channels-last, and the graph takes and gives ``uint8`` in it.
+    """
     from onnx import TensorProto, helper, numpy_helper
 
     nodes: list[Any] = []
@@ -32,7 +39,12 @@ def layer_graph(stages: Sequence[nn.Module], shape: Sequence[int], int8: bool) -
             node(kind, name, constant(0.1, np.float32), constant(128, np.uint8)) if int8 else name
         )
 
-    value = "input"
+    value, axes = "input", range(2, len(shape)) if spatial else ()
+    if axes and int8:
+        shape = [shape[0], *shape[2:], shape[1]]
+        value = node("Transpose", value, perm=[0, len(shape) - 1, *range(1, len(shape) - 1)])
+    elif axes:
+        value = node("MaxPool", value, kernel_shape=[1] * len(axes))
     for stage in stages:
         kind, options = _operation(stage)
         size = tuple(stage.get_parameter("weight").shape)[:: -1 if kind == "MatMul" else 1]
@@ -45,6 +57,14 @@ def layer_graph(stages: Sequence[nn.Module], shape: Sequence[int], int8: bool) -
         value = convert(
             "QuantizeLinear", node(kind, convert("DequantizeLinear", value), weight, **options)
         )
+    if axes:
+        value = (
+            node("Transpose", value, perm=[0, *axes, 1])
+            if int8
+            else node("GlobalAveragePool", value)
+        )
+    elif not stages:
+        value = node("Identity", value)
     dtype = TensorProto.UINT8 if int8 else TensorProto.FLOAT
     ends = (
         [helper.make_tensor_value_info("input", dtype, shape)],

@@ -110,8 +110,19 @@ def export_quickly(model: nn.Module, example: Batch) -> ModelProto:
             opset_version=18,
             dynamo=False,  # type: ignore[arg-type]
         )
-        return onnx.load_from_string(file.getvalue())
+        return _without_aliases(onnx.load_from_string(file.getvalue()))
     return export(model, example)
+
+
+def _without_aliases(proto: ModelProto) -> ModelProto:
+    """That exporter stores equal weights once, behind nodes that hide them from the quantiser."""
+    graph = proto.graph
+    weights = {value.name: value for value in graph.initializer}
+    for node in [n for n in graph.node if n.op_type == "Identity" and n.input[0] in weights]:
+        graph.initializer.add().CopyFrom(weights[node.input[0]])
+        graph.initializer[-1].name = node.output[0]
+        graph.node.remove(node)
+    return proto
 
 
 def _without_unused_inputs(proto: ModelProto) -> ModelProto:

@@ -98,10 +98,16 @@ def time_layer(
                 inputs = inputs.movedim(1, -1).contiguous().movedim(-1, 1)
             timers = [partial(timed, partial(m.forward, inputs), weight.device) for m in modules]
             return take_turns(timers, _LAYER_SECONDS)
-        batch = Batch(((inputs * 255).byte() if runtime == INT8 else inputs,), len(inputs))
-        rows = [list(m) if isinstance(m, CPBlock) else [m] for m in modules]
-        graphs = (layer_graph(row, call.before, runtime == INT8) for row in rows)
-        return take_turns([graph_timer(graph, batch) for graph in graphs], _LAYER_SECONDS)
+        spatial, int8 = not isinstance(layer, nn.Linear), runtime == INT8
+        if spatial and inputs.ndim < weight.ndim:
+            inputs = inputs[None]
+        rows = [*(list(m) if isinstance(m, CPBlock) else [m] for m in modules), []]
+        graphs = [layer_graph(row, inputs.shape, spatial, int8) for row in rows]
+        if int8:
+            inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
+        batch = Batch((inputs,), len(inputs))
+        *times, empty = take_turns([graph_timer(graph, batch) for graph in graphs], _LAYER_SECONDS)
+        return [time - min(empty, 0.8 * min(times)) for time in times]
 
     return remembered("timings", (settings, environment(runtime)), measure)
 

@@ -88,12 +88,11 @@ class Objective:
         elif self.task == REGRESSION:
             # Squared error is only a safe guess if the outputs are estimates of these targets.
             targets = torch.cat([target.flatten().float() for _, target in pairs])
-            error = float(F.mse_loss(outputs, targets))
-            if (
-                error > 4 * float(targets.square().mean()) + 1
-                or not pairs[0][1].is_floating_point()
-            ):
-                raise mismatch(*pairs[0], _ASK)
+            if not F.mse_loss(outputs, targets) < targets.var():
+                raise ValueError(
+                    "the model's outputs are no estimates of the targets yet, so it is not plain "
+                    f"that the squared error is the right loss; pass {_ASK}"
+                )
         _log.info("the labels look like a %s task; pass loss= if they are not", self.task)
 
     def __call__(self, batch: Batch) -> Tensor:

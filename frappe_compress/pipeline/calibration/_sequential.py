@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -147,7 +147,7 @@ class _Pass:
             record = self._observe(layer, input, dense())
 
         def apply(block: CPBlock, input: Tensor) -> Tensor:
-            return torch.as_tensor(block(input, *args, **kwargs))
+            return cast(Tensor, block(input, *args, **kwargs))
 
         if record.sums is None:
             return apply(self._learn(layer, input, record, record.outputs), input)

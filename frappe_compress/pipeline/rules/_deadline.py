@@ -19,14 +19,14 @@ _AIM = 0.98
 class Deadline:
     """Runtimes fuse layers and change layouts, so savings do not simply add up.
 
-    Each plan is therefore timed as a whole, and the saving that is asked of the next one is scaled
-    by how much of the promised saving came true.
+    Each plan is therefore timed as a whole, and the saving that is asked of the next one is read off
+    the line through the two nearest plans so far.
     """
 
     def __init__(self, job: Job, runtime: str, share: float) -> None:
         self._job, self._runtime, self._share = job, runtime, share
         self._menus = Menus(job, runtime)
-        self._asked = 1 - _AIM * share  # the saving that the layers' times must promise
+        self._seen = [(0.0, 0.0)]  # savings as shares: what the layers promised, and what came true
 
     def plan(self) -> Ranks:
         menus, share = self._menus, self._share
@@ -40,7 +40,7 @@ class Deadline:
         tried: list[tuple[float, Ranks]] = []
         for attempt in range(_TIMINGS):
             met = any(self._meets(measured) for measured, _ in tried)
-            asked = 1.0 if attempt == _TIMINGS - 1 and not met else self._asked
+            asked = 1.0 if attempt == _TIMINGS - 1 and not met else self._to_ask()
             plan = least_loss(options, (1 - asked) * menus.dense - menus.fixed)
             promised = 1 - (menus.fixed + spent(plan)) / menus.dense
             tried.append((measured := self._measure(ranks := menus.ranks(plan)), ranks))
@@ -53,11 +53,19 @@ class Deadline:
                 break
             if plan == cheapest(options) and measured > share:
                 break
-            wanted, saved = 1 - _AIM * share, 1 - measured
-            self._asked = max(promised, 0.01) * min(wanted / max(saved, 1e-3), 3.0)
+            self._seen.append((promised, 1 - measured))
         if not (plans := [ranks for measured, ranks in tried if self._meets(measured)]):
             raise self._refusal(min(measured for measured, _ in tried))
         return min(plans, key=lambda ranks: estimated_loss(self._job, ranks))
+
+    def _to_ask(self) -> float:
+        wanted = 1 - _AIM * self._share
+        low = max(point for point in self._seen if point[1] < wanted)
+        if enough := [point for point in self._seen if point[1] >= wanted and point[0] > low[0]]:
+            high = min(enough)
+            return low[0] + (high[0] - low[0]) * (wanted - low[1]) / (high[1] - low[1])
+        # Every plan was too slow. Go on at the rate so far, which is taken to be at least a half.
+        return low[0] + (wanted - low[1]) / (max(low[1] / low[0], 0.5) if low[0] > 0 else 1.0)
 
     def _meets(self, measured: float) -> bool:
         return measured <= _WINDOW[1] * self._share and measured < 1

@@ -1,0 +1,124 @@
+"""Image folders and arrays as people save them."""
+
+from argparse import Namespace
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from PIL import Image
+from torch import nn
+
+from frappe_compress.cli._data import open_data
+from frappe_compress.data._folders import list_images
+from frappe_compress.data._images import read_image
+
+GREY = np.arange(48, dtype=np.uint8).reshape(6, 8) * 5
+
+
+def sideways(path):
+    exif = Image.Exif()
+    exif[0x0112] = 6  # to be turned clockwise for display
+    Image.fromarray(np.rot90(GREY).copy()).save(path, exif=exif, quality=100)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        *(
+            (f"{mode}.PNG", lambda p, m=mode: Image.fromarray(GREY).convert(m).save(p))
+            for mode in ("L", "RGB", "RGBA", "LA", "P")
+        ),
+        ("deep.png", lambda p: Image.fromarray(GREY.astype(np.uint16) * 257).save(p)),
+        ("deep.tiff", lambda p: Image.fromarray(GREY.astype(np.uint16) * 257).save(p)),
+        ("float.tif", lambda p: Image.fromarray(GREY.astype(np.float32) / 255).save(p)),
+        ("turned.png", sideways),
+        ("turned.JPG", sideways),
+    ],
+)
+def test_the_same_picture_gives_the_same_values(tmp_path, name, write, channels):
+    write(tmp_path / name)
+    expected = torch.tensor(GREY / 255).float().expand(channels, -1, -1)
+    slack = 0.01 if name.endswith("JPG") else 1e-6
+    torch.testing.assert_close(read_image(tmp_path / name, channels), expected, atol=slack, rtol=0)
+
+
+def test_a_damaged_image_is_named(tmp_path):
+    (tmp_path / "cut.png").write_bytes(b"\x89PNG")
+    with pytest.raises(ValueError, match="cut.png is damaged"):
+        read_image(tmp_path / "cut.png", 3)
+
+
+def lay_out(root, names):
+    for name in [*names.split(), "__MACOSX/x/._a.png", ".cache/b.png", "notes.txt"]:
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(GREY).save(root / name, "png")
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ("images/a.png images/b.png", {"train": (2, None)}),
+        ("images/a.png labels/a.txt masks/a.png", {"train": (1, None)}),
+        ("train/a.png train/b.png val/c.png", {"train": (2, None), "validation": (1, None)}),
+        (
+            "images/train2017/a.png images/val2017/b.png labels/train2017/a.txt",
+            {"train": (1, None), "validation": (1, None)},
+        ),
+        (
+            "Train/images/a.png Train/labels/a.png Valid/images/b.png",
+            {"train": (1, None), "validation": (1, None)},
+        ),
+        (
+            "set/cat/a.png set/dog/b.JPEG set/dog/more/c.png set/preview.png",
+            {"train": (3, ["cat", "dog", "dog"])},
+        ),
+        ("bus/a.png car/b.png train/c.png", {"train": (3, ["bus", "car", "train"])}),
+        (
+            "train/a/1.png train/b/2.png test/a/3.png test/b/4.png",
+            {"train": (2, ["a", "b"]), "test": (2, ["a", "b"])},
+        ),
+    ],
+)
+def test_layouts(tmp_path, names, expected):
+    lay_out(tmp_path, names)
+    assert {
+        s: (len(found.files), found.classes) for s, found in list_images(tmp_path).items()
+    } == expected
+
+
+def opened(path):
+    args = Namespace(data=str(path), shape=[1, 6, 8], mean=None, std=None)
+    return open_data(args, nn.Conv2d(1, 1, 1))
+
+
+def test_val_is_the_validation_split_and_the_output_says_so(tmp_path):
+    lay_out(tmp_path, "train/a/1.png train/b/2.png train/b/3.png val/a/4.png val/b/5.png")
+    data = opened(tmp_path)
+    assert f"validation is {tmp_path / 'val'} (2 images); test is a tenth of" in data.origin
+    assert next(iter(data.validation))[1].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        GREY[None],
+        GREY[None, :, :, None],
+        GREY[None, None].astype(">u2") * 257,
+        GREY[None, None] / 255,
+    ],
+)
+def test_the_same_array_gives_the_same_values(tmp_path, array):
+    np.save(tmp_path / "a.npy", array)
+    (inputs,) = next(iter(opened(tmp_path / "a.npy").calibration))
+    torch.testing.assert_close(inputs, torch.tensor(GREY / 255).float()[None, None])
+
+
+def test_matlab_doubles_that_are_stored_as_bytes_keep_their_values(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"x": GREY[None, None]})
+    raw = bytearray(path.read_bytes())
+    assert raw[144] == 9  # the class uint8; MATLAB writes the class double over the same bytes
+    raw[144] = 6
+    path.write_bytes(raw)
+    assert next(iter(opened(path).calibration))[0].max() == GREY.max()

@@ -1,0 +1,241 @@
+"""Each mechanism that accuracy rests on, on a network built to need it, switched on and off."""
+
+import copy
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import frappe_compress as fc
+from frappe_compress.cp import _regression
+from frappe_compress.data import _emphasis
+from frappe_compress.pipeline import _inputs, _losses
+from frappe_compress.pipeline.calibration import _audit, _calibrator, _layer_fit, _survey
+from tests.helpers import digits, ranks, relative
+
+pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")
+
+
+@pytest.fixture
+def on_and_off(monkeypatch):
+    """Measure with a mechanism, and again with its attribute replaced."""
+
+    def run(measure, home, name, replacement):
+        on = measure()
+        monkeypatch.setattr(home, name, replacement)
+        return on, measure()
+
+    return run
+
+
+def error(model, inputs, **options):
+    small = fc.compress(copy.deepcopy(model), calibration=inputs[64:], **options)
+    return relative(small(inputs[:64]), model(inputs[:64]))
+
+
+def test_a_block_repairs_the_error_of_its_shortcut(on_and_off):
+    class Sum(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.shortcut, self.branch = nn.Conv2d(16, 8, 1), nn.Conv2d(16, 8, 3, padding=1)
+
+        def forward(self, x):
+            return self.shortcut(x).clone() + self.branch(x)
+
+    model, inputs = Sum(), torch.randn(192, 16, 6, 6)
+    rank = {"shortcut": 1, "branch": 32}
+    on, off = on_and_off(
+        lambda: error(model, inputs, rank=rank), _calibrator, "residual_layers", lambda *_: set()
+    )
+    assert on < 0.7 * off
+
+
+def test_a_block_repairs_the_layers_before_it():
+    model = nn.Sequential(nn.Conv2d(8, 16, 1), nn.Conv2d(16, 4, 3))
+    # A channel that the first block drops repeats a kept one a pixel later.
+    line = torch.randn(320, 4, 8, 9)
+    inputs = torch.cat([3 * line[..., 1:], line[..., :-1]], 1)
+    together = error(model, inputs, rank={"0": 4, "1": 24})
+    apart = copy.deepcopy(model)
+    for index, rank in enumerate((4, 24)):
+        apart[index] = fc.compress(
+            copy.deepcopy(model), str(index), rank=rank, calibration=inputs[64:]
+        )[index]
+    assert together < 0.8 * relative(apart(inputs[:64]), model(inputs[:64]))
+
+
+def test_the_metric_spends_rank_on_the_outputs_that_are_read(on_and_off):
+    model = nn.Sequential(nn.Conv2d(16, 16, 1), nn.Conv2d(16, 2, 1))
+    inputs = torch.randn(192, 16, 6, 6)
+    on, off = on_and_off(
+        lambda: error(model, inputs, layer="0", rank=2),
+        _survey.Survey,
+        "metric",
+        lambda self, group, like: torch.eye(16).double(),
+    )
+    assert on < 0.5 * off
+
+
+def test_positions_that_are_read_get_the_attention(on_and_off):
+    class Corner(nn.Sequential):
+        def forward(self, x):
+            return self[0](x)[:, :, :2, :2]
+
+    inputs = 2 * torch.randn(192, 12, 8, 8)
+    inputs[:, 2:, :2, :2] = 0  # two channels suffice there, but nowhere else
+    model = Corner(nn.Conv2d(12, 12, 1))
+    on, off = on_and_off(
+        lambda: error(model, inputs, layer="0", rank=2), _survey, "_EVEN_SHARE", 1e4
+    )
+    assert on < 0.7 * off
+
+
+def misjudgement(model, inputs, name, rank):
+    """The factor between a layer's measured loss and the estimate of it."""
+    found = []
+
+    class Asking:
+        def ranks(self, job):
+            found.append(job.fidelity({name: rank}).loss / job.loss(name, rank))
+            return {name: rank}
+
+    fc.compress(copy.deepcopy(model), name, rank=Asking(), calibration=inputs)
+    return max(found[0], 1 / found[0])
+
+
+def test_errors_that_add_up_under_a_global_pooling_are_seen(on_and_off):
+    model = nn.Sequential(nn.Conv2d(24, 24, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    inputs = torch.randn(512, 24, 1, 1) + 0.3 * torch.randn(512, 24, 6, 6)
+    on, off = on_and_off(
+        lambda: misjudgement(model, inputs, "0", 6),
+        _audit.Audit,
+        "coherence",
+        lambda self, ranks: np.ones(len(ranks)),
+    )
+    assert on < 2.5 < 10 < off
+
+
+def test_a_wrong_estimate_is_found_and_the_plan_made_again(on_and_off, trained, monkeypatch):
+    true = _losses.Losses._curve
+
+    def misleading(self, layer, probes):
+        return true(self, layer, probes) * (1e-4 if layer.stride == (2, 2) else 1)
+
+    monkeypatch.setattr(_losses.Losses, "_curve", misleading)
+    on, off = on_and_off(
+        lambda: error(trained, digits()[0][0][:320], rank=fc.Budget(macs=0.4)),
+        fc.Job,
+        "correct",
+        lambda self, ranks: [],
+    )
+    assert on < 0.5 * off
+
+
+def test_a_detectors_rare_positives_count_without_a_hint(on_and_off):
+    inputs = torch.randn(256, 12, 10, 10)
+    objects = torch.rand(256, 1, 10, 10) < 0.02
+    inputs[:, :1] = 14 * objects - 11.0
+    inputs[:, 1:4] *= objects  # what describes an object is silent in the background
+    inputs[:, 4:] *= ~objects
+    model = nn.Sequential(nn.Conv2d(12, 12, 1, bias=False))
+    model[0].weight.data[0, :, 0, 0], model[0].weight.data[1:, 0] = torch.eye(12)[0], 0
+
+    def on_objects():
+        small = fc.compress(copy.deepcopy(model), "0", rank=4, calibration=inputs[64:])
+        return relative(*((m(inputs[:64]) * objects[:64])[:, 1:] for m in (small, model)))
+
+    on, off = on_and_off(on_objects, _emphasis, "find_gates", lambda values: None)
+    assert on < 0.3 * off
+
+
+def test_a_restored_picture_is_judged_by_what_it_changes(on_and_off):
+    class Restoring(nn.Sequential):
+        def forward(self, x):
+            return x + 0.03 * super().forward(x)
+
+    model = Restoring(
+        nn.Conv2d(1, 24, 3, padding=1),
+        nn.ReLU(),
+        nn.Conv2d(24, 24, 3, padding=1),
+        nn.ReLU(),
+        nn.Conv2d(24, 1, 1),
+    )
+    inputs = torch.randn(64, 1, 12, 12)
+
+    def loss():
+        small = fc.compress(copy.deepcopy(model), "2", rank=1, calibration=inputs)
+        return fc.summary(small, inputs).fidelity.loss
+
+    on, off = on_and_off(loss, _emphasis, "_change", lambda value, batch: float("inf"))
+    assert off < 1e-3 < 0.02 < on
+
+
+def test_a_block_keeps_the_mean_that_a_relu_gives(on_and_off):
+    model, inputs = nn.Sequential(nn.Conv2d(16, 16, 3), nn.ReLU()), torch.randn(128, 16, 8, 8)
+
+    def shortfall():
+        small = fc.compress(copy.deepcopy(model), "0", rank=24, calibration=inputs)
+        return 1 - (small(inputs).mean() / model(inputs).mean()).item()
+
+    on, off = on_and_off(shortfall, _layer_fit, "_MOST_GAIN", 1.0)
+    assert 0 < on < 0.7 * off
+
+
+def test_synthetic_inputs_are_nudged_to_many_answers(on_and_off, trained):
+    trained.head.bias.data[3] += 6  # so that plain shapes mostly look like a three
+
+    def variety():
+        answers = []
+        with trained.register_forward_hook(lambda m, a, out: answers.append(out.argmax(1))):
+            fc.compress(
+                copy.deepcopy(trained), "features.2", rank=30, example_input=digits()[0][0][:8]
+            )
+        return (answers[-1] != 3).float().mean()
+
+    on, off = on_and_off(variety, _inputs, "recognises", lambda outputs: False)
+    assert on > off + 0.1
+
+
+def test_the_default_rule_spares_what_frappe_alone_would_ruin(trained):
+    images, held_out = digits()[0][0], digits()[1]
+    rule = fc.Frappe(max_rank=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fc.RankWarning)
+        alone = fc.compress(copy.deepcopy(trained), ["features.2", "features.5"], rank=rule)
+    checked = fc.compress(copy.deepcopy(trained), rank=rule, example_input=images[:4])
+    assert ranks(checked) and min(ranks(checked).values()) > 2
+    scores = [fc.evaluate(model, held_out) for model in (alone, checked, trained)]
+    assert scores[0] + 20 < scores[2] < scores[1] + 1.5
+
+
+def rounded(block, inputs):
+    """The block's output with one 8-bit scale for each tensor, and one for each filter."""
+    for stage in block:
+        step = stage.weight.abs().amax((1, 2, 3), keepdim=True) / 127
+        weight = (stage.weight / step).round() * step
+        inputs = stage._conv_forward(inputs, weight, stage.bias)
+        step = (inputs.max() - inputs.min()) / 255
+        inputs = inputs if stage is block[-1] else (inputs / step).round() * step
+    return inputs
+
+
+@pytest.mark.parametrize(
+    ("home", "name", "replacement"),
+    [(_layer_fit, "prepare_for_int8", lambda *_: None), (_regression, "ROUNDING", 1e-9)],
+)
+def test_blocks_survive_rounding(on_and_off, home, name, replacement):
+    model = nn.Sequential(nn.Conv2d(16, 16, 3))
+    fading = torch.logspace(0, -1.5, 16)
+    inputs = torch.einsum(
+        "dc,nchw->ndhw", torch.randn(16, 16) * fading, torch.randn(96, 16, 12, 12)
+    )
+    inputs = nn.functional.avg_pool2d(inputs, 3, 1)
+
+    def harm():
+        block = fc.compress(copy.deepcopy(model), "0", rank=48, calibration=inputs)[0]
+        return relative(rounded(block, inputs), block(inputs))
+
+    on, off = on_and_off(harm, home, name, replacement)
+    assert on < 0.9 * off
