@@ -21,11 +21,11 @@ from recipes.common import arguments, header, row, zoo_tasks
 RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 # The share asked for in each runtime.
 SHARES = {
-    "dncnn": (0.8, 0.39, 0.65),
-    "googlenet": (0.85, 0.56, 0.85),
+    "dncnn": (0.8, 0.4, 0.66),
+    "googlenet": (0.9, 0.57, 0.9),
     "squeezenet": (0.9, 0.8, 0.85),
     "yolo": (0.9, 0.85, 0.9),
-    "wnet": (0.9, 0.85, 0.9),
+    "wnet": (0.9, 0.9, 0.9),
 }
 
 
@@ -34,6 +34,7 @@ def deployed(model: nn.Module, runtime: str, example: Tensor, inputs: Tensor) ->
     if runtime == "torch":
         return model
     settings = onnxruntime.SessionOptions()
+    settings.intra_op_num_threads = torch.get_num_threads()
     # Two sessions take turns on the same cores, so neither may spin while the other runs.
     settings.add_session_config_entry("session.force_spinning_stop", "1")
     with tempfile.TemporaryDirectory() as folder:
@@ -71,6 +72,7 @@ def main() -> None:
     parser.add_argument("--runtimes", nargs="+", choices=RUNTIMES, default=RUNTIMES)
     parser.add_argument("--latency", type=float, help="one share for every case")
     parser.add_argument("--macs", type=float, help="a budget in MACs instead")
+    parser.add_argument("--scored", nargs="*", default=list(SHARES), help="networks to score")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     header(
@@ -81,6 +83,7 @@ def main() -> None:
         "Share measured",
         "Dense score",
         "Score",
+        "Fidelity loss",
         "Seconds",
     )
     with tempfile.TemporaryDirectory() as os.environ["FRAPPE_CACHE_DIR"]:  # so timings start cold
@@ -110,8 +113,7 @@ def main() -> None:
                         label,
                         "",
                         f"refused; the best is {best}",
-                        "",
-                        "",
+                        *[""] * 3,
                         round(time.perf_counter() - start),
                     )
                     continue
@@ -123,7 +125,8 @@ def main() -> None:
                     )
                 )
                 before, after = milliseconds(pair, example)
-                baseline = task.score(pair[0]) if "int8" in runtime else ""
+                scored = name in args.scored and runtime != "torch"
+                baseline = task.score(pair[0]) if scored and "int8" in runtime else ""
                 row(
                     name,
                     runtime,
@@ -131,7 +134,8 @@ def main() -> None:
                     before,
                     after / before,
                     baseline,
-                    task.score(pair[1]),
+                    task.score(pair[1]) if scored else "",
+                    (found := fc.summary(small, example).fidelity) and f"{found.loss:.4f}",
                     seconds,
                 )
 

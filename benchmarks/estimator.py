@@ -1,10 +1,13 @@
-"""The default estimator on fresh signed 4D tensors, and what the ceiling and the seed do to it."""
+"""The default estimator on fresh signed 4D tensors, and its picks on AlexNet."""
 
 import warnings
 
 import numpy as np
+import torch
 
 import frappe_compress as fc
+from benchmarks.measure import measure
+from frappe_compress.rank import _matched, _trees
 from recipes.common import convolutions, header, row, trained
 
 SHAPES = [(32, 32, 3, 3), (64, 64, 3, 3), (128, 64, 5, 5), (256, 256, 3, 3), (16, 16, 16, 16)]
@@ -32,11 +35,22 @@ def main() -> None:
     for label, group in results.items():
         row(label, *(100 * np.mean(group, axis=0)))
 
-    header("AlexNet", "Ceiling 400", "Ceiling 800", "Ten seeds: lowest", "Median", "Highest")
+    header("AlexNet", "Lowest of ten seeds, on one thread and two", "Highest")
     for name, conv in list(convolutions(trained("alexnet")).items())[1:]:
-        clipped = [fc.estimate_rank(conv.weight, max_rank=top).rank for top in (400, 800)]
-        seeded = [fc.estimate_rank(conv.weight, seed=seed).rank for seed in range(10)]
-        row(name, *clipped, min(seeded), round(np.median(seeded)), max(seeded))
+        picks = []
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            picks += [fc.estimate_rank(conv.weight, seed=seed).rank for seed in range(10)]
+        row(name, min(picks), max(picks))
+
+    weight = trained("alexnet").get_parameter("features.10.weight")
+    fc.decompose(weight, 2)  # imports are not timed, but reading the regressors is
+    for remembered in (_matched._facts, _matched._regressor, _trees._booster):
+        remembered.cache_clear()
+    cold = measure(lambda: fc.estimate_rank(weight)).seconds
+    fitting = measure(lambda: fc.decompose(weight, 100)).seconds
+    header("256×256×3×3", "Cold estimate (s)", "Rank-100 decomposition (s)", "Ratio")
+    row("features.10", f"{cold:.3f}", fitting, cold / fitting)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """Rank rules against the measured knee of each layer.
 
 A layer's knee is the smallest rank at which replacing it alone, with no fine-tuning or calibration,
-loses at most one point. It is found by bisection, to within 15%. Measurements are kept in the
-output folder, so a run resumes.
+loses at most one point of its task's score, or 0.1 dB. It is found by bisection, to within 15%.
+Measurements are kept in the output folder, so a run resumes.
 """
 
 import copy
@@ -12,23 +12,24 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 import frappe_compress as fc
 from benchmarks.vbmf import vbmf_rank
 from frappe_compress.data import cifar10
 from models import AlexNet
-from recipes.common import arguments, convolutions, header, row, trained
-from recipes.peers import cp_rank
+from recipes.common import arguments, convolutions, for_inference, header, row, trained, zoo_tasks
+from recipes.peers import cp_rank, spatial_layers
 
 DROP = 1.0
-SEEDS = range(1, 5)  # besides the default, 0
+UNITS = {"dncnn": 0.1}  # what counts as one point, where the score is not in percent
+CIFAR = ("alexnet", "resnet20", "resnet56")
 RULES: dict[str, Callable[[nn.Conv2d], int]] = {
-    "FRAPPE, matched": lambda conv: fc.estimate_rank(conv.weight).rank,
-    "FRAPPE, paper": lambda conv: fc.estimate_rank(conv.weight, method="paper").rank,
+    "FRAPPE": lambda conv: fc.estimate_rank(conv.weight).rank,
     "largest side ÷ 3": lambda conv: max(conv.weight.shape) // 3,
     "VBMF": lambda conv: max(
         1, *(vbmf_rank(conv.weight.detach().movedim(m, 0).flatten(1).numpy()) for m in (0, 1))
@@ -67,42 +68,55 @@ def find_knee(lost: Callable[[int], float], known: dict[int, float], largest: in
     return high
 
 
+def measure_layer(
+    model: nn.Module, name: str, lost_by: Callable[[nn.Module], float], ledger: Path
+) -> Layer:
+    """``lost_by`` gives the points that a compressed copy of ``model`` loses."""
+    conv = convolutions(model)[name]
+    losses, largest = json.loads(ledger.read_text()) if ledger.exists() else {}, cp_rank(conv, 1.0)
+
+    def lost(rank: int) -> float:
+        if rank < largest and str(rank) not in losses:
+            losses[str(rank)] = round(
+                lost_by(fc.compress(copy.deepcopy(model), name, rank=rank)), 6
+            )
+            ledger.write_text(json.dumps(losses))
+        return float(losses.get(str(rank), 0.0))
+
+    picks = {rule: (rank := pick(conv), lost(rank)) for rule, pick in RULES.items()}
+    return Layer(conv, find_knee(lost, dict(picks.values()), largest), picks)
+
+
 @torch.no_grad()
-def study(model: nn.Module, batches: list[tuple[Tensor, ...]], ledger: Path) -> dict[str, Layer]:
-    seen = json.loads(ledger.read_text()) if ledger.exists() else {}
-    names = {conv: name for name, conv in list(convolutions(model).items())[1:]}
+def study_cifar(model: nn.Module, batches: list[Any], every: int, stem: Path) -> dict[str, Layer]:
+    names = {conv: name for name, conv in list(convolutions(model).items())[1::every]}
     dense, chain, layers = fc.evaluate(model, batches), stages(model), {}
     for index, stage in enumerate(chain):
-        tail = nn.Sequential(*chain[index:])
         for inner, conv in convolutions(nn.Sequential(stage)).items():
-            if conv not in names:
-                continue
-            losses = seen.setdefault(names[conv], {})
-            largest = cp_rank(conv, 1.0)
-
-            def lost(
-                rank: int,
-                tail: nn.Module = tail,
-                inner: str = inner,
-                losses: dict[str, float] = losses,
-                largest: int = largest,
-            ) -> float:
-                if rank >= largest:
-                    return 0.0
-                if str(rank) not in losses:
-                    small = fc.compress(copy.deepcopy(tail), inner, rank=rank)
-                    losses[str(rank)] = round(dense - fc.evaluate(small, batches), 6)  # noqa: B023
-                    ledger.write_text(json.dumps(seen))
-                return losses[str(rank)]
-
-            picks = {rule: (rank := pick(conv), lost(rank)) for rule, pick in RULES.items()}
-            knee = find_knee(lost, dict(picks.values()), largest)
-            for seed in SEEDS:  # after the knee, so that they do not steer its search
-                rank = fc.estimate_rank(conv.weight, seed=seed).rank
-                picks[f"FRAPPE, matched, seed {seed}"] = rank, lost(rank)
-            layers[names[conv]] = Layer(conv, knee, picks)
+            if conv in names:
+                layers[names[conv]] = measure_layer(
+                    nn.Sequential(*chain[index:]),
+                    inner,
+                    lambda small: dense - fc.evaluate(small, batches),  # noqa: B023
+                    Path(f"{stem}_{names[conv]}.json"),
+                )
         batches = [(stage(inputs), labels) for inputs, labels in batches]
     return layers
+
+
+def study_zoo(task: Any, unit: float, every: int, stem: Path) -> dict[str, Layer]:
+    """Convolutions with a kernel above 1×1, by the task's own score."""
+    model = for_inference(task.model())
+    dense = task.score(model)
+    return {
+        name: measure_layer(
+            model,
+            name,
+            lambda small: (dense - task.score(small)) / unit,
+            Path(f"{stem}_{name}.json"),
+        )
+        for name in list(spatial_layers(model))[::every]
+    }
 
 
 def show(title: str, layers: list[Layer]) -> None:
@@ -128,7 +142,7 @@ def show(title: str, layers: list[Layer]) -> None:
         picks = [one.picks[rule] for one in layers]
         line(rule, [rank for rank, _ in picks], [loss for _, loss in picks])
     # With hindsight: the smallest fixed share that reaches as many knees as the default does.
-    wanted = sum(one.picks["FRAPPE, matched"][1] <= DROP for one in layers)
+    wanted = sum(one.picks["FRAPPE"][1] <= DROP for one in layers)
     for percent in range(1, 101):
         ranks = [cp_rank(one.conv, percent / 100) for one in layers]
         if sum(rank >= one.knee for one, rank in zip(layers, ranks, strict=True)) >= wanted:
@@ -139,16 +153,24 @@ def show(title: str, layers: list[Layer]) -> None:
 
 def main() -> None:
     parser = arguments(__doc__, resnets=True)
-    parser.add_argument("--models", nargs="+", default=["alexnet", "resnet20", "resnet56"])
+    parser.add_argument("--zoo", type=Path, help="folder with zoo.py and its data")
+    parser.add_argument("--models", nargs="+", default=CIFAR, help="these, or the zoo's")
     parser.add_argument("--split", choices=["validation", "test"], default="test")
-    parser.add_argument("--images", type=int, default=2000)
+    parser.add_argument("--images", type=int, default=2000, help="of CIFAR-10")
+    parser.add_argument("--every", type=int, default=1, help="study only every n-th layer")
     args = parser.parse_args()
     warnings.simplefilter("ignore", fc.RankWarning)
-    batches = list(getattr(cifar10(args.data, batch_size=100), args.split).head(args.images))
     everything: list[Layer] = []
     for name in args.models:
-        ledger = args.output / f"knee_{name}_{args.split}_{args.images}.json"
-        layers = study(trained(name, args.resnets), batches, ledger)
+        if name in CIFAR:
+            batches = list(
+                getattr(cifar10(args.data, batch_size=100), args.split).head(args.images)
+            )
+            stem = args.output / f"knee_{name}_{args.split}_{args.images}"
+            layers = study_cifar(trained(name, args.resnets), batches, args.every, stem)
+        else:
+            task, stem = zoo_tasks(args.zoo)[name], args.output / f"knee_{name}"
+            layers = study_zoo(task, UNITS.get(name, 1.0), args.every, stem)
         header(name, "Knee", *RULES)
         for label, layer in layers.items():
             picks = (layer.picks[rule] for rule in RULES)

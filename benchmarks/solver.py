@@ -1,7 +1,5 @@
-"""Our solver and FRAPPE against tensorly's parafac (random start), in one run."""
+"""Our solver against tensorly's parafac (random start), in one run."""
 
-import os
-import tempfile
 import warnings
 from functools import partial
 from typing import Any
@@ -13,7 +11,6 @@ from tensorly.decomposition import parafac
 
 import frappe_compress as fc
 from benchmarks.measure import Measured, measure
-from frappe_compress._cache import _memory
 from frappe_compress.cp._als import als
 from recipes.common import header, row, trained
 
@@ -55,14 +52,6 @@ def trained_layer() -> None:
         theirs.seconds / ours.seconds,
         f"{error(ours.value, weight):.4f}",
     )
-    for label, method in (
-        ("paper", "paper"),
-        ("matched, cold", "matched"),
-        ("matched, cached", "matched"),
-    ):
-        _memory.clear()  # only the disk cache counts
-        seconds = measure(partial(fc.estimate_rank, weight, method=method)).seconds
-        row(f"estimate_rank, {label}", f"{seconds:.3f}", theirs.seconds / seconds, "")
 
 
 def grid() -> None:
@@ -86,8 +75,10 @@ def grid() -> None:
             compared: list[Any] = ["singular", "", ""]
         else:
             target, speed = error(theirs.value, weight), "not reached"
-            for sweeps in (5, 10, 20, 40, 80, 160, 320, 640):
-                run = measure(partial(als, torch.tensor(weight), rank, sweeps=sweeps, tolerance=0))
+            for count in (5, 10, 20, 40, 80, 160, 320, 640):
+                run = measure(
+                    partial(als, torch.tensor(weight), rank, iterations=count, tolerance=0)
+                )
                 if error((None, run.value), weight) <= target + 1e-4:
                     speed = f"{theirs.seconds / run.seconds:.1f}"
                     break
@@ -96,27 +87,12 @@ def grid() -> None:
         row(f"{channels}×{channels}×3×3", rank, iterations, *compared, *mine)
 
 
-def estimate_scaling() -> None:
-    header("Shape", "Gram products (s)", "Cold (s)", "Cached (s)", "Extra MB", "Weight MB")
-    for channels in (64, 256, 512, 1024):
-        weight = weight_like(channels)
-        unfoldings = [np.moveaxis(weight, mode, 0).reshape(channels, -1) for mode in (0, 1)]
-        gram = measure(lambda: [rows @ rows.T for rows in unfoldings])  # noqa: B023
-        cold = measure(partial(fc.estimate_rank, weight, cache=False))
-        fc.estimate_rank(weight)
-        cached = measure(partial(fc.estimate_rank, weight))
-        times = (f"{run.seconds:.3f}" for run in (gram, cold, cached))
-        row(f"{channels}×{channels}×3×3", *times, cold.extra_mb, weight.nbytes / 1e6)
-
-
 def main() -> None:
     warnings.simplefilter("ignore")
-    with tempfile.TemporaryDirectory() as os.environ["FRAPPE_CACHE_DIR"]:
-        small = weight_like(4)
-        fc.estimate_rank(small), fc.decompose(small, 2), peer(small, 2, 2)  # imports are not timed
-        trained_layer()
-        estimate_scaling()
-        grid()
+    small = weight_like(4)
+    fc.decompose(small, 2), peer(small, 2, 2)  # imports are not timed
+    trained_layer()
+    grid()
 
 
 if __name__ == "__main__":

@@ -52,15 +52,16 @@ def main() -> None:
 
     stem = args.output / ("alexnet_short" if args.short else "alexnet")
     tuning = data.train.head(2560 if args.short else 10240)  # enough to trace the curve
+    validation = data.validation.head(2000 if args.short else 5000)
     curve = fc.sweep(
         dense,
         LAYER,
         SHORT_RANKS if args.short else RANKS,
-        data.validation.head(2000 if args.short else 5000),
+        validation,
         train=tuning,
         output=stem.with_suffix(".json"),
     )
-    print(curve)
+    print(f"On {len(validation.images):,} validation images, at the ranks listed:\n{curve}")
     fc.plot_sweep(curve, stem.with_suffix(".png"), picks=picks)
 
     example, accuracy = images(data.train, 1), fc.evaluate(dense, data.test)

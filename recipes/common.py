@@ -2,7 +2,9 @@
 
 import argparse
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
@@ -39,13 +41,37 @@ def arguments(
     return parser
 
 
-def zoo_tasks(folder: Path) -> dict[str, Any]:
-    """The trained networks in ``folder``, by name. docs/benchmarks.md describes them."""
+def zoo_module(folder: Path) -> Any:
+    """The zoo of trained networks in ``folder``. docs/benchmarks.md describes it."""
     sys.path.insert(0, str(folder))
     try:
-        return dict(import_module("zoo").TASKS)
+        return import_module("zoo")
     finally:
         sys.path.remove(str(folder))
+
+
+def zoo_tasks(folder: Path) -> dict[str, Any]:
+    return dict(zoo_module(folder).TASKS)
+
+
+def tuning_arguments(description: str | None, reduction: float) -> argparse.Namespace:
+    parser = arguments(description, cifar=False, zoo=True)
+    parser.add_argument(
+        "--reduction", type=float, default=reduction, help="how many times fewer MACs"
+    )
+    parser.add_argument("--epochs", type=int, default=3)
+    return parser.parse_args()
+
+
+@contextmanager
+def before_and_after(task: Any, dense: nn.Module, model: nn.Module) -> Iterator[None]:
+    """Print a zoo task's test score on both sides of the fine-tuning inside the ``with``."""
+    before, start = task.score(model), time.perf_counter()
+    yield
+    minutes = (time.perf_counter() - start) / 60
+    header("Fewer MACs", "Dense", "Compressed", "Fine-tuned", "Minutes of fine-tuning")
+    reduction = count_macs(dense, task.shape) / count_macs(model, task.shape)
+    row(reduction, task.score(dense), before, task.score(model), minutes)
 
 
 def detection_scores(model: nn.Module, images: Tensor) -> Tensor:

@@ -9,12 +9,10 @@ import frappe_compress as fc
 METHODS = ("matched", "paper", "normo", "autoten", "ard")
 
 
-def estimate(method: str, tensor: np.ndarray, ceiling: int | None, seed: int = 0) -> int:
-    """Nothing is cached, so that timings include FRAPPE's training. ``seed`` is FRAPPE's."""
+def estimate(method: str, tensor: np.ndarray, ceiling: int | None) -> int:
+    """Nothing is cached, so that timings include the published method's training."""
     if method not in ("matched", "paper"):
         return fc.Baseline(method, ceiling or 100).estimate(tensor)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fc.RankWarning)
-        return fc.estimate_rank(
-            tensor, method=method, max_rank=ceiling, seed=seed, cache=False
-        ).rank
+        return fc.estimate_rank(tensor, method=method, max_rank=ceiling, cache=False).rank

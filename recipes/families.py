@@ -83,7 +83,7 @@ def strong_directions(tensor: np.ndarray) -> float:
 
 def effective_rank(directions: float) -> int:
     """The rank that covers so many strong directions, and the weaker ones that come with them."""
-    return int(round(_COVER * directions**_POWER))
+    return round(_COVER * math.pow(directions, _POWER))
 
 
 def _measured(rng: np.random.Generator) -> tuple[np.ndarray, int]:

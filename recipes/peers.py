@@ -19,7 +19,7 @@ Shape = Sequence[int]
 _CIFAR = (1, 3, 32, 32)
 
 
-def _chosen(model: nn.Module) -> dict[str, nn.Conv2d]:
+def spatial_layers(model: nn.Module) -> dict[str, nn.Conv2d]:
     later = list(convolutions(model).items())[1:]
     return {
         name: conv for name, conv in later if conv.kernel_size != (1, 1) and conv.out_channels > 1
@@ -28,7 +28,7 @@ def _chosen(model: nn.Module) -> dict[str, nn.Conv2d]:
 
 def _replaced(model: nn.Module, build: Callable[[nn.Conv2d], nn.Module]) -> nn.Module:
     model = copy.deepcopy(model)
-    for name, conv in _chosen(model).items():
+    for name, conv in spatial_layers(model).items():
         model.set_submodule(name, build(conv))
     return for_inference(model)
 
@@ -85,7 +85,7 @@ def cp_rank(conv: nn.Conv2d, share: float) -> int:
 
 def same_share_ranks(model: nn.Module, macs: float, shape: Shape = _CIFAR) -> dict[str, int]:
     share = _share(model, macs, lambda conv, share: CPConv(conv, cp_rank(conv, share)), shape)
-    return {name: cp_rank(conv, share) for name, conv in _chosen(model).items()}
+    return {name: cp_rank(conv, share) for name, conv in spatial_layers(model).items()}
 
 
 def tensorly_cp(model: nn.Module, macs: float, shape: Shape = _CIFAR) -> nn.Module:

@@ -13,14 +13,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="+", help=".npz files with one array, 'tensor'")
     parser.add_argument("--ceiling", type=int, default=20, help="the same for every method")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     args = parser.parse_args()
-    header("Tensor", "Shape", "matched, no ceiling (ten seeds)", *METHODS)
+    header("Tensor", "Shape", "matched, no ceiling", *args.methods)
     for path in args.files:
         tensor = np.nan_to_num(np.load(path)["tensor"])
-        ranks = [estimate(method, tensor, args.ceiling) for method in METHODS]
-        free = [estimate("matched", tensor, None, seed) for seed in range(10)]
-        spread = f"{free[0]} ({min(free)} to {max(free)})"
-        row(path.stem, "×".join(map(str, tensor.shape)), spread, *ranks)
+        ranks = [estimate(method, tensor, args.ceiling) for method in args.methods]
+        row(path.stem, "×".join(map(str, tensor.shape)), estimate("matched", tensor, None), *ranks)
 
 
 if __name__ == "__main__":

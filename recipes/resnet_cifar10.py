@@ -1,32 +1,15 @@
 """Accuracy against MACs with no fine-tuning: ours, plain tensorly CP and tensorly Tucker-2."""
 
 import copy
-import statistics
 import time
-from itertools import islice
 
-import torch
 from matplotlib.figure import Figure
 from torch import nn
-from torch.nn import functional as F
 
 import frappe_compress as fc
-from frappe_compress.data import Batches, cifar10
+from frappe_compress.data import cifar10
 from recipes.common import arguments, count_macs, header, images, row, trained
 from recipes.peers import tensorly_cp, tensorly_tucker
-
-
-def epoch_seconds(model: nn.Module, data: Batches) -> float:
-    """One epoch of SGD on 50,000 images, scaled up from the median of a few steps."""
-    model, times = copy.deepcopy(model).train(), []
-    optimizer = torch.optim.SGD(model.parameters(), 1e-3, 0.9)
-    for inputs, labels in islice(data, 9):
-        start = time.perf_counter()
-        optimizer.zero_grad()
-        F.cross_entropy(model(inputs), labels).backward()
-        optimizer.step()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times) * 50_000 / data.batch_size
 
 
 def main() -> None:
@@ -51,7 +34,7 @@ def main() -> None:
     ):
         dense = trained(name, args.resnets)
         macs, accuracy = count_macs(dense), fc.evaluate(dense, data.test)
-        print(f"\n{name}: {accuracy:.2f}%; an epoch takes {epoch_seconds(dense, data.train):.0f} s")
+        print(f"\n{name}: {accuracy:.2f}%")
         header("Method", "Fewer MACs", "Accuracy", "Seconds")
         for label, method in methods.items():
             points = [(macs / 1e6, accuracy)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from recipes.common import arguments, header, row
 from recipes.estimators import METHODS, estimate
-from recipes.synthetic_data import CEILING, synthetic_tensor
+from recipes.synthetic_data import CEILING, FAMILIES, family_of, synthetic_tensor
 
 
 def measure(method: str, seed: int, index: int) -> list[float]:
@@ -28,7 +28,8 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     args = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"  # for the workers
-    header("Method", "MAPE (%)", "MAE", "MSE", "CPU seconds a tensor")
+    header("Method", "MAPE (%)", "MAE", "MSE", "CPU seconds a tensor", *FAMILIES)
+    families = np.array([family_of(args.seed, index) for index in range(args.count)])
     with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
         for method in args.methods:
             path = args.output / f"synthetic_{method}_{args.seed}.jsonl"
@@ -47,7 +48,8 @@ def main() -> None:
                 100 * np.mean(errors / truth),
                 errors.mean(),
                 np.mean(errors**2),
-                seconds.mean(),
+                f"{seconds.mean():.3f}",
+                *(100 * np.mean((errors / truth)[families == name]) for name in FAMILIES),
             )
 
 

@@ -175,7 +175,8 @@ def clock(monkeypatch):
 
 def test_from_a_checkpoint_to_an_int8_file_in_one_command(cli, clock, tmp_path):
     result = cli(
-        f"compress {MODEL} --data digits.npz --time 0.6 --runtime onnxruntime-int8 -o q.onnx --report r.html"
+        f"compress {MODEL} --data digits.npz --time 0.6 --runtime onnxruntime-int8"
+        " -o q.onnx --report r.html"
     )
     assert result["onnx_accuracy"] > result["dense_accuracy"] - 3
     assert b"QuantizeLinear" in (tmp_path / "q.onnx").read_bytes()

@@ -84,7 +84,7 @@ def test_the_recipe_rebuilds_regressors_that_work_and_damaged_ones_are_refused(
 
 @pytest.mark.parametrize("method", ["matched", "paper"])
 def test_nothing_is_decomposed_and_the_estimate_is_explained(method, monkeypatch):
-    monkeypatch.setattr(_als, "sweep_modes", None)
+    monkeypatch.setattr(_als, "update_modes", None)
     monkeypatch.setattr(tl.decomposition, "parafac", None)
     tensor = planted((12, 10, 3, 3), 3, 0.05, signed=False)
     found = fc.estimate_rank(tensor, max_rank=12, method=method, cache=False)

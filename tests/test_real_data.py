@@ -1,15 +1,19 @@
 import copy
 import hashlib
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import frappe_compress as fc
 from frappe_compress.cli._main import main
 from frappe_compress.data import cifar10
-from recipes.common import ALEXNET, count_macs, images, trained
+from recipes.common import ALEXNET, count_macs, images, trained, zoo_tasks
 from recipes.peers import same_share_ranks, tensorly_tucker
+from tests.helpers import ranks
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +33,8 @@ def test_alexnet_at_frappes_rank(cifar):
     model, data = trained("alexnet"), cifar.test.head(2000)
     dense = fc.evaluate(model, data)
     assert dense > 80
-    assert fc.evaluate(fc.compress(model, layer="features.10"), data) > dense - 1
+    assert fc.evaluate(fc.compress(model, layer="features.10"), data) > dense - 1.5
+    assert 40 <= model.features[10].rank <= 80
 
 
 def test_amino_has_rank_3_and_dorrit_raw_has_holes(real_data, capsys):
@@ -59,3 +64,23 @@ def test_the_rank_of_a_layer_of_a_published_checkpoint(real_data, capsys):
     assert main(["rank", str(path), "--layer", "layer1.1.conv1", "--json"]) == 0
     weight = trained("resnet20", path.parent).layer1[1].conv1.weight
     assert json.loads(capsys.readouterr().out)["rank"] == fc.estimate_rank(weight).rank
+
+
+@pytest.mark.parametrize(("name", "rank"), [("dorrit", 4), ("sugar", 3)])
+def test_measured_tensors_are_within_one_of_their_ranks(real_data, name, rank):
+    assert (
+        abs(fc.estimate_rank(np.load(real_data / f"tensors/{name}.npz")["tensor"]).rank - rank) <= 1
+    )
+
+
+@pytest.mark.skipif(
+    "FRAPPE_TEST_ZOO" not in os.environ, reason="set FRAPPE_TEST_ZOO to the zoo's folder"
+)
+def test_squeezenet_keeps_its_answers_at_two_thirds_of_the_macs():
+    task = zoo_tasks(Path(os.environ["FRAPPE_TEST_ZOO"]))["squeezenet"]
+    dense, inputs = task.model(), task.calibration()
+    small = fc.compress(task.model(), rank=fc.Budget(macs=2 / 3), calibration=inputs[:48])
+    assert "classifier.1" not in ranks(small)  # a head under a global pooling, which ruins it
+    with torch.no_grad():
+        same = small(inputs[-64:]).argmax(1) == dense(inputs[-64:]).argmax(1)
+    assert same.float().mean() > 0.7

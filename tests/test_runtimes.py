@@ -71,6 +71,7 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(_latency, "time_layer", time_layer)
     monkeypatch.setattr(_latency, "model_timer", model_timer)
+    monkeypatch.setattr(_latency, "remembered", lambda kind, settings, measure: measure())
     monkeypatch.setattr(_latency, "compare", lambda timers: timers)
 
 

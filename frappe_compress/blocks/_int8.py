@@ -12,7 +12,7 @@ from frappe_compress.blocks._block import CPBlock, CPPaddedConv
 from frappe_compress.blocks._layout import turned
 from frappe_compress.blocks._padded import pad
 
-_ELEMENTS = 2**21  # of the inputs that are looked at
+_ELEMENTS = 2**22  # of the inputs that are looked at
 _MOST = 30.0  # the factor by which a component is scaled, so that an idle one does not blow up
 _LEVELS = 127  # on each side of zero
 _WIDEST = 2048  # inputs of a layer whose weights are rounded one by one
@@ -41,6 +41,16 @@ def prepare_for_int8(block: CPBlock, inputs: Tensor, dense: nn.Module | None = N
         error = (type(dense).forward(dense, inputs) - values[-1]).square().mean()
         if not change.var(0).mean() <= _NEXT_TO_NOTHING * error:
             block.load_state_dict(before)
+
+
+def is_prepared(block: CPBlock) -> bool:
+    """Whether the weights are still on the grid, so that preparing them again would only harm."""
+    levels = (filters := _filters(block[-1]).detach()) / _steps(filters)
+    return bool((levels - levels.round()).abs().max() < 0.01)
+
+
+def _steps(filters: Tensor) -> Tensor:
+    return filters.abs().amax((2, 3), keepdim=True).clamp_min(1e-30) / _LEVELS
 
 
 def _values(block: CPBlock, inputs: Tensor) -> list[Tensor]:
@@ -86,7 +96,7 @@ def _snap(stage: Any, rows: Tensor) -> None:
     """
     filters = _filters(stage).double()
     groups, _, width, taps = filters.shape
-    steps = filters.abs().amax((2, 3), keepdim=True).clamp_min(1e-300) / _LEVELS
+    steps = _steps(filters)
     levels = filters / steps
     if taps == 1 and 1 < width <= _WIDEST:
         rows = rows[:: len(rows) // 8192 + 1].float()

@@ -24,7 +24,7 @@ from frappe_compress.cp._pencil import pencil_factors
 # The penalty on the components' squared norms, as a share of the squared error. It vanishes with
 # the error, and unlike a ridge on each factor it shrinks a component but never removes one.
 PENALTY = 0.01
-_WINDOW = 10  # sweeps over which progress is judged
+_WINDOW = 10  # iterations over which progress is judged
 _NEAR_EXACT = 0.25  # squared error below which a tensor may truly have the rank asked for
 
 Update = Callable[[int, Tensor, Tensor], Tensor]
@@ -41,7 +41,7 @@ def random_factors(tensor: Tensor, rank: int, seed: int) -> Factors:
     ]
 
 
-def sweep_modes(tensor: Tensor, factors: Factors, grams: list[Tensor], update: Update) -> None:
+def update_modes(tensor: Tensor, factors: Factors, grams: list[Tensor], update: Update) -> None:
     """Replace each factor, in place, by ``update(mode, gram, right)`` of its normal equations.
 
     The tensor is read twice whatever its order: once for the first mode, and once to contract
@@ -67,14 +67,14 @@ def als(
     rank: int,
     seed: int = 0,
     *,
-    sweeps: int = 100,
+    iterations: int = 100,
     tolerance: float = 1e-4,
     penalty: float = PENALTY,
     thorough: bool = False,
 ) -> Factors:
     """Fit float64 CP factors to a float32 or float64 tensor from a random start.
 
-    It stops early once ten sweeps lower the squared error by less than the share ``tolerance``.
+    It stops early once ten iterations lower the squared error by less than the share ``tolerance``.
     With ``thorough``, a close fit is checked against a second run from closed-form factors.
     """
     sides = [mode for mode in range(tensor.ndim) if tensor.shape[mode] > 1]
@@ -93,13 +93,13 @@ def als(
         fitted = truncated_svd(core, rank)
     else:
         run = partial(_Run, core, seed, penalty)
-        fitted, error = run(random_factors(core, rank, seed)).fit(sweeps, tolerance)
+        fitted, error = run(random_factors(core, rank, seed)).fit(iterations, tolerance)
         hopeful = thorough and 1 < rank <= core.shape[1] and error < _NEAR_EXACT
         if hopeful and (start := pencil_factors(core, rank)):
             # A short run first: on most weights this start is no good.
             start, early = run(start, 0.0).fit(_WINDOW, tolerance)
             if early < error:
-                other, last = run(start, early).fit(sweeps, tolerance)
+                other, last = run(start, early).fit(iterations, tolerance)
                 fitted = other if last < early else start
     for mode, factor in zip(order_kept, fitted, strict=True):
         factors[mode] = factor * (largest * norm) ** (1 / len(fitted))
@@ -129,20 +129,20 @@ class _Run:
             self.error = abs(1 - float((factor * right).sum()) - self.ridge * self.energy)
         return torch.lerp(previous, factor, 1 + self.momentum)
 
-    def fit(self, sweeps: int, tolerance: float) -> tuple[Factors, float]:
+    def fit(self, iterations: int, tolerance: float) -> tuple[Factors, float]:
         """Return the best factors, and their squared error."""
         errors: list[float] = []
         best, least = list(self.solved), math.inf
         momentum, ceiling, restart = 0.5, 1.0, True
-        for sweep in range(sweeps):
+        for iteration in range(iterations):
             if restart:
                 ahead = list(self.solved)
                 grams = [factor.T @ factor for factor in ahead]
             # A strong penalty at first keeps the run out of swamps of cancelling components.
-            self.ridge = self.error * self.penalty * (1 + 10 * 0.85**sweep) + self.floor
+            self.ridge = self.error * self.penalty * (1 + 10 * 0.85**iteration) + self.floor
             before = self.error + self.ridge * self.energy
-            self.momentum = momentum if len(errors) > 1 and sweep < sweeps - 1 else 0.0
-            sweep_modes(self.tensor, ahead, grams, self.update)
+            self.momentum = momentum if len(errors) > 1 and iteration < iterations - 1 else 0.0
+            update_modes(self.tensor, ahead, grams, self.update)
             if restart := bool(errors) and self.error + self.ridge * self.energy > before:
                 momentum, ceiling = momentum / 1.5, momentum
             else:
@@ -152,7 +152,7 @@ class _Run:
             errors.append(self.error)
             if len(errors) % _WINDOW == 0:
                 progress = 1 - self.error / (errors[-_WINDOW] or 1)
-                if progress < 0.2 and sweep < sweeps - _WINDOW and self.revive():
+                if progress < 0.2 and iteration < iterations - _WINDOW and self.revive():
                     errors, momentum, ceiling, restart = [], 0.5, 1.0, True
                 elif progress <= tolerance or errors[-_WINDOW] < self.floor:
                     break
@@ -167,14 +167,14 @@ class _Run:
         worth = outer.square().sum(0) / torch.cholesky_inverse(lower).diagonal()
         residual = self.tensor - rebuild([f.to(self.tensor.dtype) for f in self.solved])
         self.seed += 1
-        gain = rebuild(als(residual, 1, self.seed, sweeps=5)).square().sum()
+        gain = rebuild(als(residual, 1, self.seed, iterations=5)).square().sum()
         # Twins make each other redundant, so at most half of the idle components move.
         if not (count := math.ceil(int((worth < gain).sum()) / 2)):
             return False
         idle = worth.argsort()[:count]
         self.solved = [factor.clone() for factor in self.solved]
         for factor, fresh in zip(
-            self.solved, als(residual, count, self.seed, sweeps=5), strict=True
+            self.solved, als(residual, count, self.seed, iterations=5), strict=True
         ):
             factor[:, idle] = fresh
         return True

@@ -11,7 +11,7 @@ from frappe_compress.cp._regression import ROUNDING
 from frappe_compress.cp._whitening import Whitening
 
 _PROBES = (1 / 32, 1 / 8, 3 / 8)  # shares of the largest rank that saves anything
-_SWEEPS = (5, 12)
+_ITERATIONS = (5, 12)
 _WORK = 4e9  # MACs for one probe, within those bounds
 _ROUGHNESS = 0.4  # the loss after a full fit to the data, as a share of a probe's
 
@@ -31,8 +31,8 @@ class Probes:
             self._factors[min(weight.shape)] = truncated_svd(white, min(weight.shape))
         else:
             for rank in sorted({max(1, round(largest * share)) for share in _PROBES}):
-                sweeps = int(np.clip(_WORK / (2 * weight.numel() * rank), *_SWEEPS))
-                self._factors[rank] = als(white, rank, seed, sweeps=sweeps)
+                iterations = int(np.clip(_WORK / (2 * weight.numel() * rank), *_ITERATIONS))
+                self._factors[rank] = als(white, rank, seed, iterations=iterations)
         for rank, factors in self._factors.items():
             if whitening is not None:
                 factors[: len(whitening.roots)] = whitening.undo(factors)

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from torch import nn
 
+from frappe_compress._cache import remembered
 from frappe_compress._progress import Progress
 from frappe_compress.blocks._cost import profile
 from frappe_compress.blocks._layout import Dense, Layout
 from frappe_compress.data._batch import Batch
 from frappe_compress.pipeline.calibration._calibrator import Choice
-from frappe_compress.runtime._stopwatch import compare, model_timer, placeholder, time_layer
+from frappe_compress.runtime._clock import Timer
+from frappe_compress.runtime._stopwatch import (
+    compare,
+    environment,
+    model_timer,
+    placeholder,
+    time_layer,
+)
 
 VECTOR = 16  # the most channels that a CPU handles at once
 SMALL_RANKS = (2, 4, 8, 16, 24, 32)  # timed one by one; 24 also shows what a half-full vector costs
@@ -36,17 +46,18 @@ class Latency:
             runtime,
             progress,
         )
-        self._calls = profile(model, example).calls
+        self._profile = profile(model, example)
         self._times: dict[tuple[Dense, Layout], dict[int, float]] = {}
-        self._totals: dict[frozenset[tuple[Dense, Choice]], float] = {}
         self._dense: dict[Dense, float] = {}
         layers = list(layers)
         with progress.stage(f"timing layers in {runtime}", len(layers)) as tick:
             for layer in layers:
                 self._shares(layer, form)
                 tick(1)
-        self._timer = model_timer(model, {}, example, runtime)
-        self._totals[frozenset()] = compare([self._timer])[0]
+
+    @cached_property
+    def _timer(self) -> Timer:
+        return model_timer(self._model, {}, self._example, self._runtime)
 
     def _shares(self, layer: Dense, form: str) -> dict[int, float]:
         """A block's time at a few ranks, as a share of the layer's."""
@@ -56,7 +67,7 @@ class Latency:
             large = (int(largest * share) // VECTOR * VECTOR for share in (0.3, 0.6))
             ranks = sorted({1, *(r for r in (*SMALL_RANKS, *large) if 0 < r <= largest)})
             ranks = ranks[-7:] if largest > 4 else ranks
-            calls = self._calls.get(layer, ())
+            calls = self._profile.calls.get(layer, ())
             times = sum(np.array(time_layer(layer, c, form, ranks, self._runtime)) for c in calls)
             dense, *blocks = np.broadcast_to(times, len(ranks) + 1).tolist()
             self._dense.setdefault(layer, dense)
@@ -83,11 +94,27 @@ class Latency:
         return self._dense[layer] * share
 
     def total(self, choices: Mapping[Dense, Choice]) -> float:
-        if (key := frozenset(choices.items())) not in self._totals:
-            with self._progress.stage(f"timing the model in {self._runtime}", 2) as tick:
-                blocks = {layer: placeholder(layer, *choice) for layer, choice in choices.items()}
-                timer = model_timer(self._model, blocks, self._example, self._runtime)
-                tick(1)
-                dense, planned = compare([self._timer, timer])
-            self._totals[key] = self._totals[frozenset()] * planned / dense
-        return self._totals[key]
+        dense = self._remembered({}, lambda: compare([self._timer])[0])
+        return (
+            dense * self._remembered(choices, partial(self._share, choices)) if choices else dense
+        )
+
+    def _share(self, choices: Mapping[Dense, Choice]) -> float:
+        blocks = {layer: placeholder(layer, *choice) for layer, choice in choices.items()}
+        timer = model_timer(self._model, blocks, self._example, self._runtime)
+        dense, planned = compare([self._timer, timer])
+        return planned / dense
+
+    def _remembered(self, choices: Mapping[Dense, Choice], measure: Callable[[], float]) -> float:
+        """A whole model's time is cached too, by all that can be seen of the model and the plan."""
+        calls = [(found, choices.get(layer)) for layer, found in self._profile.calls.items()]  # type: ignore[call-overload]
+        weights = [(p.stride(), p.dtype, p.device) for p in self._model.parameters()]
+        code = _code_of(self._example.forward), [_code_of(m.forward) for m in self._model.modules()]
+        settings = repr(self._model), calls, weights, code, environment(self._runtime)
+        with self._progress.stage(f"timing the model in {self._runtime}", 1) as tick:
+            tick(0)
+            return remembered("timings", settings, measure)
+
+
+def _code_of(function: Any) -> bytes | None:
+    return getattr(getattr(function, "__code__", None), "co_code", None)

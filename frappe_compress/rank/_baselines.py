@@ -12,11 +12,11 @@ from torch import Tensor
 from frappe_compress._checks import check_tensor
 from frappe_compress._state import plain_tensors
 from frappe_compress.cp._algebra import Factors, balance, cholesky, solve
-from frappe_compress.cp._als import als, random_factors, sweep_modes
+from frappe_compress.cp._als import als, random_factors, update_modes
 from frappe_compress.cp._whitening import multiply_modes
 
 _REDUNDANT = 0.7
-_WARM_UP, _ARD_SWEEPS = 25, 300
+_WARM_UP, _ARD_ITERATIONS = 25, 300
 
 
 def baseline_rank(tensor: Any, method: str, ceiling: int, seed: int) -> int:
@@ -90,9 +90,9 @@ def _ard(tensor: Tensor, ceiling: int, seed: int) -> int:
     def update(mode: int, gram: Tensor, right: Tensor) -> Tensor:
         return solve(cholesky(gram + variance * precisions[mode].diag(), 0.0), right)
 
-    for sweep in range(_ARD_SWEEPS):
-        sweep_modes(tensor, factors, [factor.T @ factor for factor in factors], update)
-        if sweep >= _WARM_UP:
+    for iteration in range(_ARD_ITERATIONS):
+        update_modes(tensor, factors, [factor.T @ factor for factor in factors], update)
+        if iteration >= _WARM_UP:
             energy = torch.stack([factor.square().sum(0) for factor in factors]).prod(0)
             alive = energy > 1e-9 * tensor.numel()
             if alive.sum() <= 1:

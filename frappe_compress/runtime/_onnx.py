@@ -6,7 +6,8 @@ import io
 import itertools
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, suppress
+from contextlib import contextmanager, redirect_stderr
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,9 @@ from frappe_compress.data._outputs import all_tensors
 
 if TYPE_CHECKING:
     from onnx import ModelProto
+
+
+_OPSET = 18  # from 19 on, onnxruntime's average pooling is many times slower
 
 
 def require_onnx(purpose: str) -> None:
@@ -81,7 +85,8 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
         source: Any = model
         if strict:
             source = torch.export.export(model, args, kwargs, dynamic_shapes=dynamic, strict=True)
-        program: Any = torch.onnx.export(
+        convert: Any = partial(
+            torch.onnx.export,
             source,
             args,
             kwargs=kwargs,
@@ -90,39 +95,12 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
             dynamo=True,
             verbose=False,
         )
+        try:
+            program = convert(opset_version=_OPSET)
+        except torch.onnx.OnnxExporterError:  # some operations need a later set
+            program = convert()
         program.optimize()
     return _without_unused_inputs(program.model_proto) if names else program.model_proto  # type: ignore[no-any-return]
-
-
-def export_quickly(model: nn.Module, example: Batch) -> ModelProto:
-    """A graph to time, for the example's size only. torch's older exporter is much the faster."""
-    import onnx
-
-    batch, file = example.to(model), io.BytesIO()
-    args = tuple(_inputs(batch))
-    with suppress(Exception), _exporting(model):
-        names = [f"input_{index}" for index in range(len(args))]
-        torch.onnx.export(
-            _Flat(model, batch),
-            args,
-            file,
-            input_names=names,
-            opset_version=18,
-            dynamo=False,  # type: ignore[arg-type]
-        )
-        return _without_aliases(onnx.load_from_string(file.getvalue()))
-    return export(model, example)
-
-
-def _without_aliases(proto: ModelProto) -> ModelProto:
-    """That exporter stores equal weights once, behind nodes that hide them from the quantiser."""
-    graph = proto.graph
-    weights = {value.name: value for value in graph.initializer}
-    for node in [n for n in graph.node if n.op_type == "Identity" and n.input[0] in weights]:
-        graph.initializer.add().CopyFrom(weights[node.input[0]])
-        graph.initializer[-1].name = node.output[0]
-        graph.node.remove(node)
-    return proto
 
 
 def _without_unused_inputs(proto: ModelProto) -> ModelProto:

@@ -25,12 +25,12 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.runtime._clock import Timer, take_turns, timed
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._layer_graph import layer_graph
-from frappe_compress.runtime._onnx import Session, export_quickly, feed, require_onnx
+from frappe_compress.runtime._onnx import Session, export, feed, require_onnx
 
 TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 
 _LAYER_SECONDS = 0.05
-_MODEL_SECONDS, _MODEL_ROUNDS = 1.0, 9
+_MODEL_SECONDS, _MODEL_ROUNDS = 1.5, 9
 
 
 def check_runtime(runtime: Any) -> None:
@@ -61,7 +61,7 @@ def model_timer(
 
         return run
     with swapped(model, blocks):
-        graph = export_quickly(model, batch)
+        graph = export(model, batch)
     return graph_timer(Quantiser(graph, [batch]).graph() if runtime == INT8 else graph, batch)
 
 

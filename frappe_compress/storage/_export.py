@@ -16,7 +16,7 @@ from frappe_compress._checks import check_choice, check_model
 from frappe_compress._files import PathLike, check_destination, replacing
 from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._int8 import prepare_for_int8
+from frappe_compress.blocks._int8 import is_prepared, prepare_for_int8
 from frappe_compress.blocks._names import unwrap
 from frappe_compress.blocks._swap import relink
 from frappe_compress.data._batch import Batch, Forward
@@ -141,7 +141,7 @@ def int8_graph(model: nn.Module, example: Batch, calibration: Any) -> tuple[Mode
     batches = [batch.to(model) for batch in samples.small(samples.fit)]
     reference = _reference(model, [batch.to(model) for batch in samples.small(samples.to_check())])
     with ExitStack() as undo:
-        _prepare_copies(model, batches[0], undo)
+        _prepare_copies(model, samples.join(samples.large()[0]), undo)
         graph = float_graph(model, example)
         if example.to(model).outline() != batches[0].outline():
             # Calibration inputs have another size, such as crops: let the graph take both.
@@ -174,7 +174,8 @@ def _for_any_size(graph: ModelProto, batch: Batch, reference: Reference) -> Mode
 
 def _prepare_copies(model: nn.Module, batch: Batch, undo: ExitStack) -> None:
     """Swap in copies of the blocks that are made ready for int8 on ``batch``."""
-    copies = {m: copy.deepcopy(m) for m in model.modules() if isinstance(m, CPBlock)}
+    blocks = (m for m in model.modules() if isinstance(m, CPBlock))
+    copies = {block: copy.deepcopy(block) for block in blocks if not is_prepared(block)}
 
     def hook(block: Any, args: tuple[Tensor, ...]) -> None:
         if args:
@@ -183,5 +184,6 @@ def _prepare_copies(model: nn.Module, batch: Batch, undo: ExitStack) -> None:
     with ExitStack() as hooks:
         for block in copies:
             hooks.enter_context(block.register_forward_pre_hook(hook))
-        batch.run(model)
+        if copies:
+            batch.run(model)
     relink(model, copies, undo)

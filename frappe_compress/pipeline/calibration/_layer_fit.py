@@ -25,7 +25,7 @@ _WORK = 1.5e10
 _POSITIONS_FOR_EACH_INPUT = 96
 _POSITIONS = (32768, 65536)
 _STEPS = (10, 300)
-_SWEEPS = (6, 20)
+_ITERATIONS = (6, 20)
 _MOST_GAIN = 1.25
 
 
@@ -54,10 +54,10 @@ class LayerFit:
         self._weights = dense_groups(layer, shape)
         outputs, size = shape[0], math.prod(shape[1:])
         self._steps = _within(_WORK / (size * (size + 2 * outputs + 2 * rank) * rank), _STEPS)
-        sweeps = _within(_WORK / (8 * size * outputs * rank), _SWEEPS)
+        iterations = _within(_WORK / (8 * size * outputs * rank), _ITERATIONS)
         self._start = partial(fit, rank=rank, solver=solver, seed=seed)
         if solver == "als":
-            self._start = partial(als, rank=rank, seed=seed, sweeps=sweeps)
+            self._start = partial(als, rank=rank, seed=seed, iterations=iterations)
         # A layer too wide for its covariance keeps its weight's factors, and refits the last one.
         self._wide = max(size, outputs) > WIDEST
         self._factors = [self._start(weight) for weight in self._weights] if self._wide else []

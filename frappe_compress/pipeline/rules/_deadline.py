@@ -19,8 +19,8 @@ _AIM = 0.98
 class Deadline:
     """Runtimes fuse layers and change layouts, so savings do not simply add up.
 
-    Each plan is therefore timed as a whole, and the saving that is asked of the next one is read off
-    the line through the two nearest plans so far.
+    Each plan is therefore timed as a whole, and the saving that is asked of the next one is read
+    off the line through the two nearest plans so far.
     """
 
     def __init__(self, job: Job, runtime: str, share: float) -> None:
