@@ -16,8 +16,10 @@ from benchmarks.measure import measure
 REDUCTIONS = {"squeezenet": 1.5, "yolo": 1.5, "googlenet": 2, "dncnn": 3, "wnet": 2}
 TABLES = {
     "budgets": ("calibration", "calibration and forward="),
-    "defaults": ("default rule, one example", "default rule, no input"),
-    "peers": ("dense", "tensorly CP", "magnitude pruning"),
+    "example": ("default rule, one example",),
+    "nothing": ("default rule, no input",),
+    "peers": ("tensorly CP", "magnitude pruning"),
+    "dense": ("dense",),
 }
 BASELINE = ("dncnn", "googlenet")
 
@@ -30,7 +32,7 @@ def run(zoo: Path, name: str, method: str, checkout: Path | None) -> list[object
     if checkout is not None:
         sys.path.remove(str(checkout))
     from recipes import peers
-    from recipes.common import count_macs, detection_scores, zoo_tasks
+    from recipes.common import count_macs, detection_scores, for_inference, zoo_tasks
 
     task, share = zoo_tasks(zoo)[name], 1 / REDUCTIONS[name]
     model, inputs = task.model(), task.calibration()
@@ -50,7 +52,7 @@ def run(zoo: Path, name: str, method: str, checkout: Path | None) -> list[object
         warnings.simplefilter("always")
         cost = measure(calls[method])
     far = any("far from the dense" in str(warning.message) for warning in caught)
-    scores = dense / count_macs(cost.value, task.shape), task.score(cost.value)
+    scores = dense / count_macs(cost.value, task.shape), task.score(for_inference(cost.value))
     return [*scores, round(cost.seconds), cost.peak_mb / 1000, "yes" * far]
 
 

@@ -71,6 +71,11 @@ def _full_precision() -> Iterator[None]:
         yield
 
 
+def is_capturing() -> bool:
+    """Whether the code that runs now is being traced or compiled into a graph."""
+    return bool(torch.compiler.is_compiling() or torch.jit.is_tracing())  # type: ignore[attr-defined]
+
+
 def eager() -> AbstractContextManager[Any]:
     """Keep ``torch.compile`` from compiling each plan that is tried."""
     compiling = "torch._dynamo" in sys.modules  # it is slow to import, and else nothing is compiled

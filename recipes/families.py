@@ -219,7 +219,8 @@ class Sampler:
 
     def _compose(self, weights: np.ndarray, signed: bool) -> np.ndarray:
         """Components of the given norms, correlated, with uneven channels and similar kernels."""
-        rng, factors = self.rng, []
+        rng = self.rng
+        factors: list[np.ndarray] = []
         uneven, alike = rng.uniform(0, 0.3), rng.uniform(0, 1.2)
         for factor in self._factors(len(weights), 1.0, signed):
             if len(factor) <= _SHORT and not self.prior.zeros:

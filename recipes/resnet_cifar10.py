@@ -16,6 +16,7 @@ def main() -> None:
     parser = arguments(__doc__, resnets=True)
     parser.add_argument("--models", nargs="+", default=["resnet20", "resnet56"])
     parser.add_argument("--reductions", nargs="+", type=float, default=[2, 3, 4])
+    parser.add_argument("--no-peers", action="store_true")
     args = parser.parse_args()
     data = cifar10(args.data)
     calibration = images(data.train, 1024)
@@ -36,7 +37,7 @@ def main() -> None:
         macs, accuracy = count_macs(dense), fc.evaluate(dense, data.test)
         print(f"\n{name}: {accuracy:.2f}%")
         header("Method", "Fewer MACs", "Accuracy", "Seconds")
-        for label, method in methods.items():
+        for label, method in list(methods.items())[: 1 if args.no_peers else None]:
             points = [(macs / 1e6, accuracy)]
             for reduction in args.reductions:
                 start = time.perf_counter()

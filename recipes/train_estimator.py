@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,12 @@ Sample = tuple[Description, float, str]
 
 CHUNK = 500
 HELD_OUT = 10  # one tensor in this many sizes the intervals
-SETTINGS = {"max_bin": 127, "min_data_in_leaf": 20, "feature_fraction": 0.4, "num_threads": 2}
+SETTINGS: dict[str, Any] = {
+    "max_bin": 127,
+    "min_data_in_leaf": 20,
+    "feature_fraction": 0.4,
+    "num_threads": 2,
+}
 
 
 def chunk(seed: int, index: int) -> list[Sample]:
@@ -42,7 +48,9 @@ def fit(samples: list[Sample], seed: int, folder: Path) -> None:
     breadths, guesses, widths = np.array([one.breadth for one in found]), np.zeros(len(found)), {}
     for index, (kind, start) in enumerate(zip(_matched.KINDS, (breadths, anchors), strict=True)):
         own, targets = sharp == index, np.log(ranks / start)
-        objective = {"objective": "l1"} if index else {"objective": "huber", "alpha": 0.15}
+        objective: dict[str, Any] = (
+            {"objective": "l1"} if index else {"objective": "huber", "alpha": 0.15}
+        )
         models[kind] = train(
             rows[own & ~held], targets[own & ~held], 60 if index else 260, **objective
         )

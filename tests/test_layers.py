@@ -238,9 +238,20 @@ def test_an_averaged_copy_gets_the_same_blocks(trained, layer):
 
 
 def test_two_towers_of_one_shape_are_not_copies():
-    towers = nn.ModuleDict({"left": small_cnn(), "right": small_cnn().requires_grad_(False)})
+    towers = nn.ModuleDict({"left": small_cnn(), "avg": small_cnn().requires_grad_(False)})
     fc.compress(towers, rank=4)
-    assert relative(towers.left.features[2].weight, towers.right.features[2].weight) > 0.5
+    assert relative(towers.left.features[2].weight, towers.avg.features[2].weight) > 0.5
+
+
+def test_a_frozen_twin_is_taken_for_a_copy_with_a_word(trained):
+    pair = nn.ModuleDict(
+        {"student": trained, "teacher": copy.deepcopy(trained).requires_grad_(False)}
+    )
+    pair.teacher.features[2].weight.data += 0.01
+    with pytest.warns(UserWarning, match="taken for an averaged copy"):
+        fc.compress(pair, rank={"*.features.2": 4})
+    assert_same_weights(pair.student, pair.teacher)
+    assert not any(p.requires_grad for p in pair.teacher.parameters())
 
 
 def test_a_model_rebuilt_from_its_config_gets_its_blocks_through_load(trained):

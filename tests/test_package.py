@@ -86,7 +86,7 @@ def test_examples_in_the_docs_run(path, trained_weights, tmp_path, monkeypatch):
 
 
 def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "checkpoints" / "README.md"]
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[cr]*/README.md")]
     links = [
         page.parent / link
         for page in pages

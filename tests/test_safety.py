@@ -94,6 +94,10 @@ def test_inputs_that_cannot_be_imitated_ask_for_calibration():
     model = nn.Sequential(nn.Embedding(9, 8), nn.Conv1d(5, 8, 3))
     with unchanged(model), pytest.raises(ValueError, match="pass calibration="):
         fc.compress(model, example_input=torch.arange(5)[None])
+    # A rule's example may be there for its size alone, as in the first release.
+    with pytest.warns(UserWarning, match="rests on the weights alone"):
+        fc.compress(model, rank=fc.Budget(macs=0.5, example_input=torch.arange(5)[None]))
+    assert ranks(model)
 
 
 def test_fidelity_is_true_of_other_inputs_is_saved_and_goes_out_of_date(trained, tmp_path):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._checks import check_choice, check_rank
-from frappe_compress._state import plain_tensors
+from frappe_compress._state import is_capturing, plain_tensors
 from frappe_compress.blocks import _strips
 from frappe_compress.blocks._fusion import register
 from frappe_compress.blocks._layout import (
@@ -94,7 +94,7 @@ class CPBlock(nn.Sequential):
         Scaling its filters, in place or by assignment, scales the block. Other writes raise.
         """
         weight = turned(self, self._filters())
-        tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        tracing = is_capturing()
         return (
             weight
             if tracing or type(weight) is not Tensor
@@ -250,7 +250,8 @@ class CPConv(CPBlock):
         return [stage(layer.in_channels, width), *(stage(width, width, **o) for o in spatial), last]
 
     def forward(self, input: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this form)
+        # TorchScript skips a branch only if its condition is written just so.
+        if not torch.jit.is_scripting():  # type: ignore[attr-defined]  # noqa: SIM102
             if _strips.suits(self, input):
                 return _strips.run(self, input)
         for stage in self:

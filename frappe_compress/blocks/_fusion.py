@@ -26,7 +26,7 @@ def _fuse(is_qat: bool, block: Any, *rest: Any) -> nn.Module:
             bias = (0 if block.bias is None else block.bias) - norm.running_mean
             block._scale_filters(gain)
             block.bias = nn.Parameter(bias * gain + (0 if norm.bias is None else norm.bias))
-    return nn.Sequential(block, *rest).eval() if rest else block  # type: ignore[no-any-return]
+    return nn.Sequential(block, *rest).eval() if rest else block
 
 
 def register(kinds: Iterable[type]) -> None:

@@ -24,7 +24,8 @@ def turned(layer: nn.Module, weight: Tensor) -> Tensor:
     """
     if not getattr(layer, "transposed", False):
         return weight
-    return weight.unflatten(0, (layer.groups, -1)).transpose(1, 2).flatten(0, 1)
+    grouped: Tensor = weight.unflatten(0, (layer.groups, -1))
+    return grouped.transpose(1, 2).flatten(0, 1)
 
 
 def outputs_of(layer: Dense) -> int:

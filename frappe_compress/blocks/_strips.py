@@ -12,13 +12,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from frappe_compress._state import is_capturing
+
 _STRIP = 2**19  # values between two layers of one strip
 _LARGE = 2**22  # with fewer in all, strips gain nothing
 
 
 def suits(block: Any, input: Any) -> bool:
     """Whether strips give the same result, sooner, and nothing would notice the difference."""
-    if type(input) is not Tensor or torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if type(input) is not Tensor or is_capturing():
         return False
     if torch.is_grad_enabled() or len(block) != 3 or input.ndim != 4 or not input.is_cpu:
         return False

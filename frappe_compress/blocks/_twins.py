@@ -15,14 +15,15 @@ from frappe_compress.blocks._names import named_layers, named_modules
 _AVERAGE = re.compile(
     r"(^|[._])(ema|swa|avg|average|averaged|shadow|momentum)($|[._])|EMA|Ema|Averaged"
 )
-_ALIKE = 0.8  # cosine between weights, above which a frozen network is taken for a copy
+# The least cosine between weights. An average may lag far behind, but unrelated layers have 0.
+_ALIKE = {True: 0.4, False: 0.8}  # by whether the name speaks of averaging
 
 
 def averaged_copies(model: nn.Module) -> dict[nn.Module, tuple[nn.Module, bool]]:
     """For each layer of a copy: the layer that it follows, and whether the copy's name says so.
 
-    A copy has the same class and the same layers as its original. Either its name or its wrapper's
-    class speaks of averaging, or it is frozen and has nearly the original's weights.
+    A copy has the same class and the same layers as its original. Its weights resemble the
+    original's, and either it is frozen, or its name or its wrapper's class speaks of averaging.
     """
     modules, alike = named_modules(model), defaultdict(list)
     for name, module in modules.items():
@@ -45,14 +46,8 @@ def averaged_copies(model: nn.Module) -> dict[nn.Module, tuple[nn.Module, bool]]
                 plain = (
                     all(isinstance(m, Dense) for m in originals) and originals[0] is not copies[0]
                 )
-                # Lone layers of one shape are common, so there only the weights can tell.
-                sure = named and len(copies) > 1
-                if (
-                    plain
-                    and not marked(other)
-                    and (named or not _frozen(originals))
-                    and (sure or _close(copies, originals))
-                ):
+                live = not marked(other) and (named or not _frozen(originals))
+                if plain and live and _close(copies, originals, _ALIKE[named]):
                     found |= {a: (b, named) for a, b in zip(copies, originals, strict=True)}
                     break
     return found
@@ -62,10 +57,10 @@ def _frozen(layers: list[nn.Module]) -> bool:
     return not any(p.requires_grad for layer in layers for p in layer.parameters())
 
 
-def _close(first: list[nn.Module], second: list[nn.Module]) -> bool:
+def _close(first: list[nn.Module], second: list[nn.Module], least: float) -> bool:
     pairs = zip(*(nn.ModuleList(layers).parameters() for layers in (first, second)), strict=True)
     return all(
-        F.cosine_similarity(a.flatten().float(), b.flatten().float().to(a.device), 0) > _ALIKE
+        F.cosine_similarity(a.flatten().float(), b.flatten().float().to(a.device), 0) > least
         for a, b in pairs
         if a.ndim > 1
     )

@@ -58,7 +58,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         args.layer,
         rank=rule,
         calibration=task.calibration(args.samples),
-        example_input=task.example_for(rule, args.latency or 1),
+        example_input=task.example_for(rule, args.layer, args.latency or 1),
         forward=task.forward,
         form=args.form,
         seed=args.seed,

@@ -64,13 +64,17 @@ class Task:
         with seeded(self._seed), plain_tensors():
             return Batch.join(Pool(self._reader, source).draw(most, self._seed))
 
-    def example_for(self, rule: Any, batch_size: int) -> Batch | None:
+    def example_for(self, rule: Any, layers: list[str] | None, batch_size: int) -> Batch | None:
         """The ``example_input`` of ``compress``."""
         example = self.example.repeated(batch_size)
         if self.data is not None:
             return example
-        # Without data the scale is unknown. Zeros say so, and ranks that were given need no inputs.
-        return None if isinstance(rule, int) or self.forward else example.map(torch.zeros_like)
+        named = layers and not any(mark in name for name in layers for mark in "*?[")
+        if isinstance(rule, int) or (named and isinstance(rule, fc.Frappe)) or self.forward:
+            return None
+        return example.map(
+            torch.zeros_like
+        )  # which gives the size, and leaves the scale to a guess
 
     def score(self, model: nn.Module, data: Any = None) -> float:
         """The score on ``data``, or by default on the test split."""

@@ -77,7 +77,7 @@ class Reader:
         if isinstance(data, DataLoader | IterableDataset):
             return data
         if isinstance(data, Dataset) or self._lists_samples(data):
-            if not len(data):  # type: ignore[arg-type]
+            if not len(data):
                 raise self.empty()
             with seeded(0):
                 size = batch_size(self._collate([data[0]])[0])
@@ -266,7 +266,8 @@ class Reader:
             return True
         if len(data) > 2 or len(self._required) > 1:
             return len(self._required) > 1
-        if not _correspond(*_as_tensors((first, second))):
+        expected = isinstance(data, tuple) and self.name != "calibration"  # where labels are usual
+        if not (expected or _correspond(*_as_tensors((first, second)))):
             warnings.warn(
                 f"{self.name} holds two tensors of one length, which are read as (inputs, "
                 "targets). To say so, pass [(inputs, targets)]; for two batches, [(a,), (b,)]",

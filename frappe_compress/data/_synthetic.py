@@ -20,6 +20,10 @@ _TEXTURE = 0.35  # the largest deviation of the 1/f noise; the discs' colours ha
 _WHITE = 0.8  # grain above this share of the deviation means that an example is plain noise
 
 
+class InimitableError(ValueError):
+    """No synthetic inputs can be made from an example."""
+
+
 def generate(shape: Sequence[int], rng: np.random.Generator, grain: float | None = None) -> Tensor:
     """One input (channels, *sides), of mean 0 and deviation 1 on average.
 
@@ -84,7 +88,7 @@ def like(example: Batch, count: int, seed: int, split: bool = True) -> list[Batc
     rng = np.random.default_rng(seed)
     whole, singles = example.tensors(), example.split(1)[:64]
     if not any(map(_is_dense, whole)):
-        raise ValueError(
+        raise InimitableError(
             "example_input holds no image, signal or volume that synthetic inputs could imitate; "
             "pass calibration= with real inputs"
         )

@@ -150,12 +150,20 @@ def working_on(
     check_editable(inner)
     with seeded(seed), plain_tensors(), in_eval(inner):
         selection = select(inner, layer)
+        if selection.guessed_copies:
+            warnings.warn(
+                f"the frozen layers {', '.join(selection.guessed_copies[:3])} have nearly the "
+                "weights of others, so they are taken for an averaged copy and get the same "
+                "blocks; if they are none, leave them out of layer=",
+                stacklevel=4,
+            )
         pairs = zip(selection.originals.values(), selection.layers.values(), strict=True)
         with ExitStack() as undo:
             swap(inner, {old: new for old, new in pairs if old is not new}, undo)
             # Whichever of a network and its averaged copy runs, the same layers are fitted.
             relink(inner, {m: selection.layers[name] for m, name in selection.copies.items()}, undo)
             reader, example = Reader(inner, forward, "example_input"), None
+            borrowed = example_input is None
             # A rule may bring an example, or validation data whose first batch can serve as one.
             if (given := getattr(rank, "example_input", None)) is not None:
                 example_input = given
@@ -163,7 +171,7 @@ def working_on(
                 example = reader.example(example_input)
             elif calibration is None and isinstance(rank, Tolerance):
                 example = rank._example(inner, forward)
-            inputs = Inputs(inner, calibration, example, forward, seed)
+            inputs = Inputs(inner, calibration, example, forward, seed, borrowed)
             yield Job(inner, selection, inputs, form, solver, bar), selection
 
 
@@ -213,7 +221,7 @@ def resolve(job: Job, rank: RankSpec, insist: bool = False) -> dict[str, Rank]:
             raise ValueError(f"the rank rule returned layers that were not selected: {unknown}")
     elif isinstance(rank, Mapping):
         select(job.model, list(rank))  # for its errors
-        names = {layer: name for name, layer in named_layers(job.model).items()}
+        names = {m: name for name, m in (*named_layers(job.model).items(), *job.layers.items())}
         wanted = {
             names[layer]: value
             for pattern, value in rank.items()

@@ -14,6 +14,7 @@ _PROBES = (1 / 32, 1 / 8, 3 / 8)  # shares of the largest rank that saves anythi
 _ITERATIONS = (5, 12)
 _WORK = 4e9  # MACs for one probe, within those bounds
 _ROUGHNESS = 0.4  # the loss after a full fit to the data, as a share of a probe's
+_UNSEEN = 0.5  # the weight of every output direction, beside a mean of 1 for those seen to matter
 
 Pairs = tuple[Tensor, Tensor]
 
@@ -59,25 +60,18 @@ class Probes:
             white = errors if self._whitening is None else map(self._whitening.apply, errors)
             values = [float(error.double().square().sum()) for error in white]
         else:
-            changes = [pairs[1] @ error.flatten(1).T for error in errors]
-            whole = float(changes[0].square().sum()) or 1.0
-            values = [
-                float(
-                    _loss(
-                        (moves := change * pairs[0]).sum(1).square().sum(),
-                        moves.square().sum(),
-                        change.square().sum() / whole,
-                    )
-                )
-                for change in changes
-            ]
+            values, whole = [], float((pairs[1] @ self._weight.flatten(1).T).square().sum()) or 1.0
+            for error in errors:
+                moves = (change := pairs[1] @ error.flatten(1).T) * pairs[0]
+                sums = (part.square().sum() for part in (moves.sum(1), moves, change / whole**0.5))
+                values.append(float(_loss(*sums)))
         # Between the probes and past them, the loss falls by a fixed factor for each rank.
         ranks, span = [0, *self._factors], max(self._largest, 1)
         logs = np.minimum.accumulate(np.log(np.array(values) + 1e-300))
         beyond = logs[-1] + span * (logs[-1] - logs[-2]) / (ranks[-1] - ranks[-2])
         share = 1.0 if self._whitening is None else _ROUGHNESS
         known = [*ranks, ranks[-1] + span], [*logs, beyond]
-        return np.asarray(np.exp(np.interp(np.arange(self._largest + 1), *known))) * share
+        return np.asarray(share * np.exp(np.interp(np.arange(self._largest + 1), *known)))
 
     def rounding(self, pairs: Pairs | None) -> np.ndarray:
         """At the same ranks, the loss from int8 between a block's layers.
@@ -87,9 +81,8 @@ class Probes:
         ranks, noises = [0], [0.0]
         for rank, (outer, *inner) in self._factors.items() if pairs else ():
             slopes, patches = pairs  # type: ignore[misc]
-            gains = (slopes @ outer).square().sum(0) * (patches @ khatri_rao(inner)).square().mean(
-                0
-            )
+            spreads = (patches @ khatri_rao(inner)).square().mean(0)
+            gains = (slopes @ outer).square().sum(0) * spreads
             sums = (ROUNDING * len(inner) * gains).cumsum(0).tolist()
             ranks += range(1, rank + 1) if len(inner) == 1 else [rank]
             noises += sums if len(inner) == 1 else sums[-1:]
@@ -98,22 +91,26 @@ class Probes:
     def _nested(self, pairs: Pairs | None) -> np.ndarray:
         """A matrix at one rank lacks exactly the later components, so all ranks come at once."""
         ((outer, inner),) = self._factors.values()
+
+        def from_the_end(parts: Tensor) -> Tensor:
+            return parts.flip(-1).cumsum(-1)
+
         if pairs is not None:
-            values = pairs[1] @ inner
-            joint = ((pairs[0] @ outer) * values).flip(1).cumsum(1).square().sum(0)
-            apart = (
-                ((pairs[0].square() @ outer.square()) * values.square()).sum(0).flip(0).cumsum(0)
-            )
-            lost = (outer.square().sum(0) * values.square().sum(0)).flip(0).cumsum(0)
-            tails = _loss(joint, apart, lost / lost[-1].clamp_min(1e-38))
+            slopes, values = pairs[0], pairs[1] @ inner
+            joint = from_the_end((slopes @ outer) * values).square().sum(0)
+            apart = from_the_end(((slopes.square() @ outer.square()) * values.square()).sum(0))
+            sizes = outer.square().sum(0) * values.square()
+            lost = from_the_end(sizes.sum(0))
+            # A matrix drops whole directions, also those that only a rare class would need.
+            unseen = from_the_end(slopes.square().mean(1) @ sizes)
+            tails = _loss(joint, apart, lost / lost[-1].clamp_min(1e-38)) + _UNSEEN * unseen
         else:
             roots = self._whitening.roots if self._whitening else []
             white = [root.T @ f.double() for root, f in zip(roots, (outer, inner), strict=False)]
             outer, inner = *white, *(outer, inner)[len(white) :]
-            tails = (outer.square().sum(0) * inner.square().sum(0)).flip(0).cumsum(0)
-        return np.asarray(
-            tails.cummax(0).values.flip(0)[: self._largest + 1].cpu().double().numpy()
-        )
+            tails = from_the_end(outer.square().sum(0) * inner.square().sum(0))
+        curve = tails.cummax(0).values.flip(0)[: self._largest + 1]
+        return np.asarray(curve.cpu().double().numpy())
 
 
 def _loss(joint: Tensor, apart: Tensor, lost: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._outputs import output_tensors
 from frappe_compress.data._reader import Reader
-from frappe_compress.data._synthetic import is_blank, like
+from frappe_compress.data._synthetic import InimitableError, is_blank, like
 from frappe_compress.pipeline.calibration._excite import excite, recognises
 from frappe_compress.pipeline.calibration._guess import guess_example, guess_shape, norm_misfit
 from frappe_compress.pipeline.calibration._samples import Samples, check_finite, small_example
@@ -31,6 +31,8 @@ class Inputs:
 
     Attributes
     ----------
+    borrowed
+        Whether the example is a rule's, which may have been given for its size alone.
     doubt
         What the user should be told if the samples were guessed.
     """
@@ -40,6 +42,7 @@ class Inputs:
     example: Batch | None
     forward: Forward | None
     seed: int
+    borrowed: bool = False
     doubt: str = ""
 
     @property
@@ -59,6 +62,15 @@ class Inputs:
                 lambda count, split: pool.draw(count, self.seed, split),
                 "real",
             )
+        try:
+            return self._synthetic(layers, progress)
+        except InimitableError as error:
+            if not self.borrowed:
+                raise
+            self.doubt = f"the result is unchecked, and rests on the weights alone: {error}"
+            return None
+
+    def _synthetic(self, layers: Collection[Dense], progress: Progress) -> Samples | None:
         if (example := self._example_to_imitate()) is None:
             return None
         samples = Samples.collect(
@@ -106,7 +118,7 @@ class Inputs:
                 return example
             problem = "example_input is constant, and shows no scale"
             if example.forward or len(example.tensors()) > 1 or example.tensors()[0].ndim < 3:
-                raise ValueError(f"{problem}; {advice}")
+                raise InimitableError(f"{problem}; {advice}")
             shape = tuple(example.tensors()[0].shape[1:])
         guess = guess_example(self.model, shape)
         values = guess.tensors()[0]

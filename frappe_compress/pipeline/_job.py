@@ -36,6 +36,7 @@ UNITS = ("macs", "params", *RUNTIMES)
 
 _log = logging.getLogger("frappe_compress")
 _MOST_COMPARED = 2048  # samples of a rule's own data
+_MOST_ELEMENTS = 2**27  # in those samples
 
 
 @runtime_checkable
@@ -184,7 +185,10 @@ class Job:
                 check_choice(data, "data", ("all",))
             else:
                 pool = Pool(Reader(self.model, self.forward, "data"), data)
-                samples = pool.draw(_MOST_COMPARED, self.seed, calibrator.samples.joinable)
+                room = _MOST_ELEMENTS * len(pool.first) // max(pool.first.elements(), 1)
+                samples = pool.draw(
+                    min(max(room, 8), _MOST_COMPARED), self.seed, calibrator.samples.joinable
+                )
                 samples = [replace(s, observe=calibrator.samples.example.observe) for s in samples]
                 kind = "real"
             self._references[id(data)] = data, calibrator.reference_on(samples, kind)

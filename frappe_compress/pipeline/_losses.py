@@ -60,7 +60,7 @@ class Losses:
         return [
             Probes(
                 weight,
-                survey and survey.whitening(weight, group),
+                survey.whitening(weight, group) if survey else None,
                 layout.largest_saving_rank,
                 self._seed,
             )
@@ -72,7 +72,7 @@ class Losses:
         audit = self._audits.get(layer)
         curves = []
         for group, probe in enumerate(probes):
-            pairs = audit and audit.pairs(group)
+            pairs = audit.pairs(group) if audit else None
             losses = probe.losses(pairs)
             if audit is not None:  # rounding errors are independent, and need no such factor
                 losses = np.minimum.accumulate(losses * audit.coherence(np.arange(len(losses))))

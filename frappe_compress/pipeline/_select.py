@@ -33,6 +33,8 @@ class Selection:
         By name: the reason for each layer that matched but cannot be replaced.
     copies
         The layers of an averaged copy of the network, each with the name of the one it follows.
+    guessed_copies
+        The names of those that only their weights show to be copies.
     named
         Whether every layer was given by its exact name.
     """
@@ -41,6 +43,7 @@ class Selection:
     originals: dict[str, nn.Module] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     copies: dict[nn.Module, str] = field(default_factory=dict)
+    guessed_copies: list[str] = field(default_factory=list)
     named: bool = False
 
 
@@ -63,6 +66,7 @@ def select(model: nn.Module, layer: LayerSpec) -> Selection:
         for copy, (original, declared) in copies.items()
         if original in wanted and original not in refused and (declared or copy in wanted)
     }
+    selection.guessed_copies = [names[m] for m in selection.copies if not copies[m][1]]
     wanted -= selection.copies.keys()
     for name, module in layers.items():
         if module in wanted and module in refused:

@@ -100,7 +100,7 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
         except torch.onnx.OnnxExporterError:  # some operations need a later set
             program = convert()
         program.optimize()
-    return _without_unused_inputs(program.model_proto) if names else program.model_proto  # type: ignore[no-any-return]
+    return _without_unused_inputs(program.model_proto) if names else program.model_proto
 
 
 def _without_unused_inputs(proto: ModelProto) -> ModelProto:
@@ -144,5 +144,6 @@ class Session(nn.Module):
         arrays = self.session.run(None, feed(self.names, batch))
         return [torch.from_numpy(array) for array in arrays if array.dtype.kind == "f"]
 
-    def forward(self, *inputs: Tensor) -> Tensor:
-        return self.outputs(Batch(inputs, len(inputs[0])))[0]
+    def forward(self, *inputs: Tensor) -> Tensor | list[Tensor]:
+        outputs = self.outputs(Batch(inputs, len(inputs[0])))
+        return outputs[0] if len(outputs) == 1 else outputs

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sized
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
@@ -22,7 +22,8 @@ class Feed:
     def __init__(self, reader: Reader, data: Any, hold_out: bool) -> None:
         """With ``hold_out``, unlabelled data that can be divided keeps a part back for checks."""
         self.reader, self.process, self.processes = reader, 0, 1
-        self.source: Any = reader.source(data := repeatable(data), shuffle=True)
+        data = repeatable(data)
+        self.source: Any = cast(Any, reader.source(data, shuffle=True))
         self._held: Any = None
         if hold_out and reader.first(self.source).target is None:
             self._divide(data if isinstance(data, Dataset | list | tuple) else self.source)

@@ -89,8 +89,10 @@ class Calibrator:
         parts, total = [], sum(map(len, self.samples.fit))
         maps: dict[Dense, list[Tensor | None]] = defaultdict(list)
 
-        def visit(share: float, layer: Dense, *call: Any) -> None:
-            maps[layer].append(surveys[layer].add(*call, share, self._prober.generator))
+        def visit(share: float, layer: Dense, input: Tensor, shape: Any, slope: Any) -> None:
+            maps[layer].append(
+                surveys[layer].add(input, shape, slope, share, self._prober.generator)
+            )
 
         with self.progress.stage("measuring sensitivity", total) as tick:
             for group in self.samples.large():
@@ -121,8 +123,8 @@ class Calibrator:
         audits = {layer: Audit(self.surveys[layer], error) for layer, error in errors.items()}
         batches = self.reference.batches if self._prober.works else []
 
-        def visit(share: float, layer: Dense, input: Tensor, *call: Any) -> None:
-            audits[layer].add(input, *call, share, self._prober.generator)
+        def visit(share: float, layer: Dense, input: Tensor, shape: Any, slope: Any) -> None:
+            audits[layer].add(input, shape, slope, share, self._prober.generator)
 
         with self.progress.stage("estimating losses", total := sum(map(len, batches))) as tick:
             for batch in batches:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+from contextlib import suppress
 from typing import Any
 
 from torch import Tensor, nn
@@ -40,4 +42,10 @@ def peak_bytes(model: nn.Module, batch: Batch) -> int:
     """The most bytes of activations that are alive at one time."""
     with _Watcher(model) as watcher:
         batch.run(model)
-    return watcher.peak
+    return int(watcher.peak)
+
+
+def release() -> None:
+    """Hand freed memory back. glibc keeps it for small tensors, and maps large ones on top."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -23,7 +23,7 @@ Draw = Callable[[int, bool], list[Batch]]  # (how many, whether batches may be s
 
 _SAMPLES = (32, 1024)  # for the fit, where they can be afforded
 _FEWEST = 8
-_WORK = 1.2e11  # MACs of one pass over the samples of the fit
+_WORK = 1e11  # MACs of one pass over the samples of the fit
 _MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, counted in MACs
 _OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
 _MOST_HELD_OUT = 256
@@ -116,14 +116,9 @@ def small_example(model: nn.Module, first: Batch, name: str) -> tuple[Batch, boo
     """Two samples that the model runs on, and True; or else the whole batch, and False."""
     first = replace(first, target=None)
     with suppress(Exception):
-        if len(first) > 1:
-            pair = first[:2]
-            if pair.elements() < first.elements() or len(first) == 2:
-                output_tensors(Batch.join([first[:1], first[1:2]]).run(model))
-                return pair, True
-        else:
-            output_tensors(Batch.join([first, first]).run(model))
-            return first, True
+        pair = first[:2]
+        output_tensors(Batch.join([pair[:1], pair[-1:]]).run(model))
+        return pair, True
     with explained(first, name):
         output = first.run(model)
     output_tensors(output)

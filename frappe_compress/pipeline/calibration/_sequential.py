@@ -23,6 +23,7 @@ from frappe_compress.blocks._layout import Dense, outputs_of
 from frappe_compress.blocks._swap import call_dense, rerouted
 from frappe_compress.data._batch import Batch
 from frappe_compress.pipeline.calibration._layer_fit import LayerFit
+from frappe_compress.pipeline.calibration._memory import release
 from frappe_compress.pipeline.calibration._patches import (
     Moments,
     per_channel,
@@ -80,6 +81,7 @@ def fit_sequentially(
         last, batch = part is parts[-1], part.batch()
         run = _Pass(fits, residual, generator, part, arrange, last, len(parts) == 1, tick)
         for forward, on_sum in ((run.record, run.record_sum), (run.refit, run.refit_at_sum)):
+            release()
             run.watcher = SumWatcher(on_sum)
             forwards = {layer: partial(forward, layer) for layer in fits}
             with rerouted(forwards), run.watcher if residual else nullcontext():

@@ -52,6 +52,8 @@ class Frappe:
 class Baseline:
     """One of the paper's baselines, which decompose the weight at many ranks.
 
+    For a whole model, inputs check its ranks as they do those of ``Frappe``.
+
     Parameters
     ----------
     method
