@@ -42,7 +42,10 @@ def fit(samples: list[Sample], seed: int, folder: Path) -> None:
     taught = [one for one, out in zip(found, held, strict=True) if not out]
     misses = np.abs(np.log(np.stack([one.anchors for one in taught]) / ranks[~held, None]))
     targets = misses.clip(0, _matched.MISS).ravel()
-    train = partial(_trees.train, seed=seed, num_leaves=63, **SETTINGS)
+
+    def train(rows: np.ndarray, targets: np.ndarray, trees: int, **objective: Any) -> str:
+        return _trees.train(rows, targets, trees, seed, num_leaves=63, **SETTINGS, **objective)
+
     models = {"picker": train(_matched.candidates(taught), targets, 160)}
     rows, anchors, sharp = _matched.anchored(models["picker"], found)
     breadths, guesses, widths = np.array([one.breadth for one in found]), np.zeros(len(found)), {}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Optional, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
+from torch.jit import is_scripting  # type: ignore[attr-defined]
 
 from frappe_compress._checks import check_choice, check_rank
 from frappe_compress._state import is_capturing, plain_tensors
@@ -250,8 +251,7 @@ class CPConv(CPBlock):
         return [stage(layer.in_channels, width), *(stage(width, width, **o) for o in spatial), last]
 
     def forward(self, input: Tensor) -> Tensor:
-        # TorchScript skips a branch only if its condition is written just so.
-        if not torch.jit.is_scripting():  # type: ignore[attr-defined]  # noqa: SIM102
+        if not is_scripting():  # noqa: SIM102 (TorchScript skips only a condition of this form)
             if _strips.suits(self, input):
                 return _strips.run(self, input)
         for stage in self:

@@ -23,7 +23,7 @@ Draw = Callable[[int, bool], list[Batch]]  # (how many, whether batches may be s
 
 _SAMPLES = (32, 1024)  # for the fit, where they can be afforded
 _FEWEST = 8
-_WORK = 1e11  # MACs of one pass over the samples of the fit
+_WORK = 1.2e11  # MACs of one pass over the samples of the fit
 _MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, counted in MACs
 _OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
 _MOST_HELD_OUT = 256
