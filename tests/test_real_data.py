@@ -33,7 +33,7 @@ def test_alexnet_at_frappes_rank(cifar):
     model, data = trained("alexnet"), cifar.test.head(2000)
     dense = fc.evaluate(model, data)
     assert dense > 80
-    assert fc.evaluate(fc.compress(model, layer="features.10"), data) > dense - 1.5
+    assert fc.evaluate(fc.compress(model, layer="features.10"), data) > dense - 1
     assert 40 <= model.features[10].rank <= 80
 
 
