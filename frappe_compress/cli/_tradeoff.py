@@ -40,9 +40,11 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     points: list[dict[str, Any]] = []
     timers: list[Timer] = []
     options = (calibration, example, task.forward, "cp3", "als", args.seed, True)
-    with working_on(task.model, args.layer, None, *options) as (job, _):
-        assert job._calibrator is not None
-        metric, judge = _judge(task, job._calibrator.reference, bool(data.labelled or task.metric))
+    with working_on(task.model, args.layer, None, *options) as (job, _, fitter):
+        assert fitter.calibrator is not None
+        metric, judge = _judge(
+            task, fitter.calibrator.reference, bool(data.labelled or task.metric)
+        )
         for rule in [None, *rules]:
             label = "dense" if rule is None else f"{rule.latency:.2g}"
             _log.info("measuring %s", "the dense model" if rule is None else f"the budget {label}")
@@ -51,7 +53,8 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
             except ValueError as error:
                 warnings.warn(str(error), stacklevel=1)
                 continue
-            timers.append(model_timer(job.model, job._blocks(ranks), example, floats))
+            blocks = fitter.blocks({job.layers[name]: choice for name, choice in ranks.items()})
+            timers.append(model_timer(job.model, blocks, example, floats))
             with job.trial(ranks) as model:
                 points.append({"budget": label, "runtime": floats, "score": judge(model)})
                 if rule is None or args.runtime != TORCH:

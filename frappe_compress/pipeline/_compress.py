@@ -24,9 +24,11 @@ from frappe_compress.cp._decompose import FORMS, SOLVERS
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._fidelity import Fidelity
 from frappe_compress.data._reader import Reader
+from frappe_compress.pipeline._fitter import Fitter
 from frappe_compress.pipeline._inputs import Inputs
-from frappe_compress.pipeline._job import Job, Rank, RankRule
+from frappe_compress.pipeline._job import Job, Rank, RankRule, choice_of
 from frappe_compress.pipeline._select import LayerSpec, Selection, listed, matching, select
+from frappe_compress.pipeline.calibration._calibrator import Choice
 from frappe_compress.pipeline.rules._frappe import Frappe
 from frappe_compress.pipeline.rules._tolerance import Tolerance
 
@@ -93,10 +95,10 @@ def compress(
     if layer is None and isinstance(rank, Mapping):
         layer = list(rank)
     options = (calibration, example_input, forward, form, solver, seed, progress)
-    with working_on(model, layer, rank, *options) as (job, selection):
+    with working_on(model, layer, rank, *options) as (job, selection, fitter):
         ranks = resolve(job, rank, insist=layer is not None)
-        fitted = dict(job._blocks(ranks))
-        measured = job.fidelity(ranks) if ranks and job._calibrator else None
+        fitted = fitter.blocks({job.layers[name]: choice for name, choice in ranks.items()})
+        measured = job.fidelity(ranks) if ranks and fitter.calibrator else None
     blocks = {selection.originals[name]: fitted[job.layers[name]] for name in ranks}
     for twin, name in selection.copies.items():
         if name in ranks:
@@ -108,7 +110,7 @@ def compress(
         _log.info("%s: rank %d, weight error %.3f", name, block.rank, block.error)
     if measured is not None:
         _log.info("%s", measured)
-    if message := _caution(job, bool(blocks), measured):
+    if message := _caution(job, fitter, bool(blocks), measured):
         warnings.warn(message, stacklevel=2)
     layers = named_layers(job.model)
     with ExitStack() as undo:
@@ -138,7 +140,7 @@ def working_on(
     solver: str,
     seed: int,
     progress: bool,
-) -> Iterator[tuple[Job, Selection]]:
+) -> Iterator[tuple[Job, Selection, Fitter]]:
     """Hold the model in eval mode, with plain layers in place of the selected ones."""
     check_model(model)
     if any(isinstance(part, nn.parallel.DistributedDataParallel) for part in model.modules()):
@@ -172,12 +174,13 @@ def working_on(
             elif calibration is None and isinstance(rank, Tolerance):
                 example = rank._example(inner, forward)
             inputs = Inputs(inner, calibration, example, forward, seed, borrowed)
-            yield Job(inner, selection, inputs, form, solver, bar), selection
+            fitter = Fitter(inputs, selection.layers.values(), solver, bar)
+            yield Job(selection, fitter, form, bar), selection, fitter
 
 
-def _caution(job: Job, replaced: bool, measured: Fidelity | None) -> str:
+def _caution(job: Job, fitter: Fitter, replaced: bool, measured: Fidelity | None) -> str:
     """All that the user should be warned of, as one message."""
-    parts = [job._inputs.doubt]
+    parts = [fitter.inputs.doubt]
     if not replaced:
         parts.append(f"no layer was replaced: {listed(job.skipped)}")
     elif measured is not None and measured.poor:
@@ -190,7 +193,7 @@ def _caution(job: Job, replaced: bool, measured: Fidelity | None) -> str:
             f"{FAR}, so check its score. {measured} "
             f"Try {'; '.join(remedies)}; or finetune with the dense model as teacher"
         )
-    elif measured is None and job._calibrator is not None:
+    elif measured is None and fitter.calibrator is not None:
         parts.append("calibration has too few samples to hold any out, so the result is unchecked")
     return ". Also, ".join(filter(None, parts))
 
@@ -209,7 +212,7 @@ def check_options(rank: Any, form: str, solver: str, seed: int) -> None:
         check_rank(rank)
 
 
-def resolve(job: Job, rank: RankSpec, insist: bool = False) -> dict[str, Rank]:
+def resolve(job: Job, rank: RankSpec, insist: bool = False) -> dict[str, Choice]:
     """Return the rank of each layer to replace, and note why the others stay dense.
 
     With ``insist``, an int is obeyed even where its block would be larger than the layer.
@@ -233,9 +236,9 @@ def resolve(job: Job, rank: RankSpec, insist: bool = False) -> dict[str, Rank]:
             raise ValueError(f"rank and layer must cover the same layers, but differ in {odd}")
     else:
         wanted = dict.fromkeys(job.layers, rank)
-    ranks: dict[str, Rank] = {}
+    ranks: dict[str, Choice] = {}
     for name, layer in job.layers.items():
-        if (choice := job._choice(name, wanted.get(name))) is None:
+        if (choice := choice_of(name, wanted.get(name), job.form)) is None:
             job.skipped.setdefault(name, "the rank rule left it dense")
             continue
         chosen, form = choice

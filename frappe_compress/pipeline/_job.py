@@ -13,16 +13,16 @@ from torch import nn
 
 from frappe_compress._checks import check_choice, check_rank
 from frappe_compress._progress import Progress
-from frappe_compress.blocks._block import CPBlock, from_factors
+from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._cost import profile
-from frappe_compress.blocks._layout import Dense, Layout, dense_groups
+from frappe_compress.blocks._layout import Dense
 from frappe_compress.blocks._swap import swapped
-from frappe_compress.cp._decompose import FORMS, fit
+from frappe_compress.cp._decompose import FORMS
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._fidelity import HARMLESS, Fidelity, Reference
 from frappe_compress.data._reader import Reader
 from frappe_compress.pipeline._costs import Costs, Macs, Parameters
-from frappe_compress.pipeline._inputs import Inputs
+from frappe_compress.pipeline._fitter import Fitter
 from frappe_compress.pipeline._latency import Latency
 from frappe_compress.pipeline._losses import Losses
 from frappe_compress.pipeline._select import Selection
@@ -67,33 +67,22 @@ class Job:
         As given to ``compress``.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        selection: Selection,
-        inputs: Inputs,
-        form: str,
-        solver: str,
-        progress: Progress,
-    ) -> None:
-        self.model, self.form, self.seed, self.forward = model, form, inputs.seed, inputs.forward
+    def __init__(self, selection: Selection, fitter: Fitter, form: str, progress: Progress) -> None:
+        inputs = fitter.inputs
+        self.model, self.seed, self.forward = inputs.model, inputs.seed, inputs.forward
         self.layers: Mapping[str, Dense] = selection.layers
-        self.named, self.skipped = selection.named, dict(selection.skipped)
-        self._inputs, self._solver, self._progress = inputs, solver, progress
+        self.named, self.skipped, self.form = selection.named, dict(selection.skipped), form
+        self._fitter, self._progress = fitter, progress
         self._costs: dict[str, Costs] = {}
-        self._fitted: dict[frozenset[tuple[Dense, Choice]], dict[Dense, CPBlock]] = {}
         self._measured: dict[frozenset[tuple[Dense, Choice]], Fidelity] = {}
         self._references: dict[int, tuple[Any, Reference]] = {}
-        # Inputs are guessed only for a rule that asks something which needs them.
-        self._calibrator = self._calibrate() if inputs.given else None
-        self._guessed = inputs.given
 
     @property
     def inputs(self) -> str | None:
         """The kind of inputs in use: ``"real"``, ``"synthetic"``, ``"guessed"``, or None."""
-        if (calibrator := self._calibrated()) is None:
+        if (calibrator := self._fitter.calibrated()) is None:
             return None
-        return "guessed" if self._inputs.doubt else calibrator.samples.kind
+        return "guessed" if self._fitter.inputs.doubt else calibrator.samples.kind
 
     def cost(self, name: str, rank: Rank, unit: str = "macs") -> float:
         """What one layer costs at ``rank``.
@@ -101,7 +90,7 @@ class Job:
         The unit is ``"params"``, ``"macs"`` for one sample, or the name of a runtime for the
         milliseconds that the example takes in it.
         """
-        return self._costs_in(unit).layer(self.layers[name], self._choice(name, rank))
+        return self._costs_in(unit).layer(self.layers[name], choice_of(name, rank, self.form))
 
     def total(self, ranks: Ranks, unit: str = "macs") -> float:
         """What the whole model costs at ``ranks``. ``{}`` gives the dense model's cost.
@@ -116,7 +105,7 @@ class Job:
         Without inputs it is the relative squared error of the weight. With the unit
         ``"onnxruntime-int8"``, it includes the rounding between the block's layers.
         """
-        choice = self._choice(name, rank)
+        choice = choice_of(name, rank, self.form)
         return 0.0 if choice is None else self._losses.at(name, *choice, unit == INT8)
 
     @contextmanager
@@ -134,7 +123,7 @@ class Job:
         ``data`` may be inputs of your own, or ``"all"`` for every held-out input and not only the
         few of a quick check. It returns None if there are no such inputs.
         """
-        calibrator = self._calibrated()
+        calibrator = self._fitter.calibrated()
         if calibrator is None:
             return None
         if (data is None or isinstance(data, str)) and not calibrator.samples.held_out:
@@ -150,7 +139,8 @@ class Job:
 
         It returns their names. If there are any, plan again.
         """
-        if (found := self.fidelity(ranks)) is None or (calibrator := self._calibrator) is None:
+        found, calibrator = self.fidelity(ranks), self._fitter.calibrator
+        if found is None or calibrator is None:
             return []
         blocks, names = self._blocks(ranks), {layer: name for name, layer in self.layers.items()}
         order = [layer for layer in calibrator.samples.profile.calls if layer in blocks]
@@ -165,18 +155,6 @@ class Job:
         if found.loss < HARMLESS / 2:
             return []
         return self._losses.correct(estimates, measure)
-
-    def _calibrate(self) -> Calibrator | None:
-        layers = list(self.layers.values())
-        if (samples := self._inputs.samples(layers, self._progress)) is None:
-            return None
-        return Calibrator(self.model, layers, samples, self._solver, self.seed, self._progress)
-
-    def _calibrated(self) -> Calibrator | None:
-        if not self._guessed:
-            self._guessed, self._calibrator = True, self._calibrate()
-            self._fitted.clear()
-        return self._calibrator
 
     def _reference(self, calibrator: Calibrator, data: Any) -> Reference:
         if id(data) not in self._references:
@@ -196,7 +174,7 @@ class Job:
 
     @cached_property
     def _losses(self) -> Losses:
-        return Losses(self.layers, self._calibrated(), self.form, self.seed, self._progress)
+        return Losses(self.layers, self._fitter.calibrated(), self.form, self.seed, self._progress)
 
     def _costs_in(self, unit: str) -> Costs:
         if unit not in self._costs:
@@ -206,43 +184,35 @@ class Job:
 
     def _count(self, unit: str) -> Costs:
         if unit == "params":
-            return Parameters(self.model, self._calibrated() is not None)
-        if (example := self._inputs.example) is None:
-            if self._calibrator is None:
+            return Parameters(self.model, self._fitter.calibrated() is not None)
+        if (example := self._fitter.inputs.example) is None:
+            if (calibrator := self._fitter.calibrator) is None:
                 raise ValueError(
                     f"a cost in {unit} needs the input size: pass calibration= or example_input="
                 )
-            example = self._calibrator.samples.example
-            example = (
-                example[:1] if unit != "macs" and self._calibrator.samples.joinable else example
-            )
+            example = calibrator.samples.example
+            if unit != "macs" and calibrator.samples.joinable:
+                example = example[:1]
         if unit == "macs":
             example = small_example(self.model, example, "example_input")[0]
             return Macs(profile(self.model, example), len(example))
         check_runtime(unit)
         return Latency(self.model, self.layers.values(), example, unit, self.form, self._progress)
 
-    def _choice(self, name: str, rank: Rank) -> Choice | None:
-        if rank is None:
-            return None
-        number, form = rank if isinstance(rank, tuple) else (rank, self.form)
-        check_choice(form, f"the form of {name!r}", FORMS)
-        return check_rank(number, f"the rank of {name!r}"), form
-
     def _choices(self, ranks: Ranks) -> dict[Dense, Choice]:
-        choices = {self.layers[name]: self._choice(name, rank) for name, rank in ranks.items()}
+        choices = {
+            self.layers[name]: choice_of(name, rank, self.form) for name, rank in ranks.items()
+        }
         return {layer: choice for layer, choice in choices.items() if choice is not None}
 
     def _blocks(self, ranks: Ranks) -> dict[Dense, CPBlock]:
-        wanted = self._choices(ranks)
-        if (key := frozenset(wanted.items())) not in self._fitted:
-            blocks = self._calibrator.fit(wanted) if self._calibrator and wanted else {}
-            rest = {layer: choice for layer, choice in wanted.items() if layer not in blocks}
-            with self._progress.stage(f"decomposing {len(rest)} layers", len(rest)) as tick:
-                for layer, (rank, form) in rest.items():
-                    weights = dense_groups(layer, Layout.of(layer, form).shape)
-                    groups = [fit(weight, rank, self._solver, self.seed) for weight in weights]
-                    blocks[layer] = from_factors(layer, groups, form, layer.bias)
-                    tick(1)
-            self._fitted[key] = blocks
-        return self._fitted[key]
+        return self._fitter.blocks(self._choices(ranks))
+
+
+def choice_of(name: str, rank: Rank, form: str) -> Choice | None:
+    """A rule's answer for one layer as a checked rank and form, or None to leave it dense."""
+    if rank is None:
+        return None
+    number, form = rank if isinstance(rank, tuple) else (rank, form)
+    check_choice(form, f"the form of {name!r}", FORMS)
+    return check_rank(number, f"the rank of {name!r}"), form

@@ -134,7 +134,7 @@ class Calibrator:
 
     def fit(self, choices: Mapping[Dense, Choice]) -> dict[Dense, CPBlock]:
         surveys, parts = self._surveyed
-        with self.progress.stage(f"fitting {len(choices)} layers", len(choices)) as tick:
+        with self.progress.stage("fitting blocks", len(choices)) as tick:
             fits = {
                 layer: LayerFit(layer, rank, form, surveys[layer], self.solver, self.seed)
                 for layer, (rank, form) in choices.items()
