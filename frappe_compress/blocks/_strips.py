@@ -1,7 +1,8 @@
-"""Running a block on a large input strip by strip, for inference in eager torch on a CPU.
+"""Running a block strip by strip in oneDNN, for inference in eager torch on a CPU.
 
-A block does little arithmetic for each value, so on a large input its time goes to allocating the
-values between its layers and moving them through memory. A strip's values stay in the cache.
+A block does little arithmetic for each value. Run layer by layer, most of its time goes to
+allocating the values between its layers, moving them through memory, and converting them to and
+from oneDNN's layout. A strip's values stay in the cache, and are converted only at the two ends.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from torch.nn import functional as F
 from frappe_compress._state import is_capturing
 
 _STRIP = 2**19  # values between two layers of one strip
-_LARGE = 2**22  # with fewer in all, strips gain nothing
+_LARGE = 2**21  # with fewer in all, strips gain nothing
 
 
 def suits(block: Any, input: Any) -> bool:
@@ -28,9 +29,11 @@ def suits(block: Any, input: Any) -> bool:
     plain = (type(s) is nn.Conv2d and not (s._forward_hooks or s._forward_pre_hooks) for s in block)
     return (
         all(plain)
-        and input.numel() // max(input.shape[1], 1) * first.out_channels >= _LARGE
+        and input.shape[1] == first.in_channels
+        and input.numel() // input.shape[1] * first.out_channels >= _LARGE
+        and torch.backends.mkldnn.is_available()
+        and torch.backends.mkldnn.enabled
         and input.dtype == first.weight.dtype == torch.float32
-        and first.groups == 1
         and first.bias is None
         and kernel.padding_mode == "zeros"
         and not isinstance(kernel.padding, str)
@@ -48,9 +51,9 @@ def run(block: Any, input: Tensor) -> Tensor:
     (step, _), (above, beside) = kernel.stride, kernel.padding
     rows = (height + 2 * above - reach[0]) // step + 1
     columns = (width + 2 * beside - reach[1]) // kernel.stride[1] + 1
-    channels_last = (input.stride(1) == 1 and not input.is_contiguous()) or first.weight.stride(
-        -1
-    ) > 1
+    # Like torch, answer in channels-last if the input or the weights have it.
+    channels_last = input.stride(1) == 1 and not input.is_contiguous()
+    channels_last |= first.weight.stride(-1) > 1
     layout = torch.channels_last if channels_last else torch.contiguous_format
     output = torch.empty(
         (count, last.out_channels, rows, columns),
@@ -66,24 +69,12 @@ def run(block: Any, input: Tensor) -> Tensor:
             stop = min(row + tall, rows)
             top, bottom = row * step - above, (stop - 1) * step - above + reach[0]
             part = input[samples, :, max(top, 0) : bottom]
-            # A matrix product turns any layout into channels-last, where depthwise layers are fast.
-            inner = part.flatten(2).mT @ first.weight.flatten(1).T
-            inner = inner.unflatten(1, (-1, width)).permute(0, 3, 1, 2)
-            if top < 0 or bottom > height:
-                inner = F.pad(inner, (0, 0, max(-top, 0), max(bottom - height, 0)))
-            inner = F.conv2d(
-                inner,
-                kernel.weight,
-                kernel.bias,
-                kernel.stride,
-                (0, beside),
-                kernel.dilation,
-                kernel.groups,
-            )
-            if channels_last or last.bias is None:
-                output[samples, :, row:stop] = F.conv2d(inner, last.weight, last.bias)
-            else:
-                weight = last.weight.flatten(1).expand(len(inner), -1, -1)
-                flat = torch.baddbmm(last.bias[:, None], weight, inner.flatten(2))
-                output[samples, :, row:stop] = flat.unflatten(2, (-1, columns))
+            if top < 0 or bottom > height:  # the first layer has no bias, so it keeps these zeros
+                part = F.pad(part, (0, 0, max(-top, 0), max(bottom - height, 0)))
+            part = part.contiguous(memory_format=layout)
+            part = part if channels_last else part.to_mkldnn()
+            for stage, padding in ((first, 0), (kernel, beside), (last, 0)):
+                options = (0, padding), stage.stride, stage.dilation, stage.groups
+                part = torch.mkldnn_convolution(part, stage.weight, stage.bias, *options)
+            output[samples, :, row:stop] = part.to_dense()
     return output
