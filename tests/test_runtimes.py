@@ -38,6 +38,34 @@ def test_taking_turns_cancels_a_slow_spell():
     assert (dense, small) == (10, 4)
 
 
+def test_turns_go_on_only_while_the_ratio_is_in_doubt():
+    def rounds(times):
+        calls, times = [], itertools.cycle(times)
+        _clock.take_turns([lambda: calls.append(1) or 10, lambda: next(times)], 0, patience=20)
+        return len(calls) - 1
+
+    assert (rounds([4]), rounds([3, 4, 5])) == (5, 20)
+
+
+def test_layers_timed_in_a_slow_spell_can_be_compared_with_others(tmp_path, monkeypatch):
+    monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(_stopwatch, "_LAYER_SECONDS", 0)
+
+    def dense_ms(channels, slowness):
+        monkeypatch.setattr(_stopwatch, "timed", lambda run, device: slowness * run().numel())
+        call = Call(0, (1, 4, 5, 5), (1, channels, 3, 3), False)
+        return _stopwatch.time_layer(nn.Conv2d(4, channels, 3), call, "cp3", [2], "torch")[0]
+
+    assert (dense_ms(8, slowness=1), dense_ms(16, slowness=3)) == pytest.approx((72, 144))
+
+
+def test_a_local_response_norm_is_exported_with_roots(tmp_path):
+    model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.LocalResponseNorm(5, alpha=2.0))
+    fc.export_onnx(model, inputs := 3 * torch.randn(2, 3, 8, 8), path := tmp_path / "norm.onnx")
+    assert "Pow" not in {node.op_type for node in onnx.load(path).graph.node}
+    assert relative(run(path, inputs), model(inputs)) < 1e-5
+
+
 def wide():
     convs = [nn.Conv2d(8, 48, 1), *(nn.Conv2d(48, 48, k, padding="same") for k in (3, 3, 5))]
     return nn.Sequential(*(part for conv in convs for part in (conv, nn.ReLU()))).eval()
@@ -73,6 +101,7 @@ def clock(monkeypatch):
     monkeypatch.setattr(_latency, "model_timer", model_timer)
     monkeypatch.setattr(_latency, "remembered", lambda kind, settings, measure: measure())
     monkeypatch.setattr(_latency, "compare", lambda timers: timers)
+    monkeypatch.setattr(_latency, "at_usual_speed", lambda timers, *how: timers)
 
 
 @pytest.mark.parametrize("share", [0.65, 0.8])
@@ -126,7 +155,7 @@ def test_each_shape_is_timed_once_for_a_runtime_and_a_thread_count(runtime, tmp_
     threads = torch.get_num_threads()
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads + 1)
     assert times() != first
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len(list(tmp_path.iterdir())) == 4  # the layer and the yardstick, twice
 
 
 @pytest.mark.parametrize(
@@ -235,12 +264,11 @@ def test_strips_equal_the_dense_rebuild(data):
         return data.draw(st.tuples(*[st.integers(low, high)] * 2))
 
     kernel = each(2, 4)
-    conv = nn.Conv2d(
-        5, 6, kernel, each(1, 3), each(0, kernel[0] - 1), each(1, 2), bias=data.draw(st.booleans())
-    )
+    groups, bias = data.draw(st.integers(1, 2)), data.draw(st.booleans())
+    conv = nn.Conv2d(4, 6, kernel, each(1, 3), each(0, kernel[0] - 1), each(1, 2), groups, bias)
     layout = data.draw(st.sampled_from([torch.contiguous_format, torch.channels_last]))
     block = fc.compress(nn.Sequential(conv), "0", rank=2)[0]
-    inputs = torch.randn(3, 5, *each(8, 70)).contiguous(memory_format=layout)
+    inputs = torch.randn(3, 4, *each(8, 70)).contiguous(memory_format=layout)
     with pytest.MonkeyPatch.context() as patch, torch.no_grad():
         patch.setattr(_strips, "_LARGE", 0)
         patch.setattr(_strips, "_STRIP", data.draw(st.sampled_from([1, 2000])))

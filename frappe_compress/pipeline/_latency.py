@@ -17,7 +17,9 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.pipeline.calibration._calibrator import Choice
 from frappe_compress.runtime._clock import Timer
 from frappe_compress.runtime._stopwatch import (
+    at_usual_speed,
     compare,
+    device_of,
     environment,
     model_timer,
     placeholder,
@@ -94,10 +96,13 @@ class Latency:
         return self._dense[layer] * share
 
     def total(self, choices: Mapping[Dense, Choice]) -> float:
-        dense = self._remembered({}, lambda: compare([self._timer])[0])
+        dense = self._remembered({}, self._dense_total)
         return (
             dense * self._remembered(choices, partial(self._share, choices)) if choices else dense
         )
+
+    def _dense_total(self) -> float:
+        return at_usual_speed([self._timer], self._runtime, device_of(self._model), 0.5)[0]
 
     def _share(self, choices: Mapping[Dense, Choice]) -> float:
         blocks = {layer: placeholder(layer, *choice) for layer, choice in choices.items()}

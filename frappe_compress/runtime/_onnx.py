@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import io
 import itertools
 import warnings
@@ -100,18 +101,41 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
         except torch.onnx.OnnxExporterError:  # some operations need a later set
             program = convert()
         program.optimize()
-    return _without_unused_inputs(program.model_proto) if names else program.model_proto
-
-
-def _without_unused_inputs(proto: ModelProto) -> ModelProto:
-    """Drop the parts of a batch that ``forward`` ignores, such as its labels."""
-    graph = proto.graph
-    if any(a.HasField("g") for node in graph.node for a in node.attribute):
-        return proto  # a branch may use them
-    used = set(itertools.chain(*(n.input for n in graph.node), (o.name for o in graph.output)))
-    for unused in [value for value in graph.input if value.name not in used]:
+    graph = (proto := program.model_proto).graph
+    _take_roots_for_powers(graph)
+    # Drop the parts of a batch that forward ignores, such as its labels.
+    for unused in _unused(graph, graph.input) if names else ():
         graph.input.remove(unused)
     return proto
+
+
+def _take_roots_for_powers(graph: Any) -> None:
+    """Write x^0.75, the power in a local response norm, as √x · √√x, which is far faster."""
+    from onnx import helper, numpy_helper
+
+    nodes = []
+    scalars = {v.name: numpy_helper.to_array(v) for v in graph.initializer if not v.dims}
+    for node in graph.node:
+        if node.op_type == "Pow" and scalars.get(node.input[1]) == 0.75:
+            half, quarter = (f"{node.output[0]}_{name}" for name in ("half", "quarter"))
+            nodes += [
+                helper.make_node("Sqrt", node.input[:1], [half]),
+                helper.make_node("Sqrt", [half], [quarter]),
+                helper.make_node("Mul", [half, quarter], node.output),
+            ]
+        else:
+            nodes.append(copy.deepcopy(node))
+    del graph.node[:]
+    graph.node.extend(nodes)
+    for unused in _unused(graph, graph.initializer):
+        graph.initializer.remove(unused)
+
+
+def _unused(graph: Any, values: Any) -> list[Any]:
+    if any(a.HasField("g") for node in graph.node for a in node.attribute):
+        return []  # a branch may use them
+    used = set(itertools.chain(*(n.input for n in graph.node), (o.name for o in graph.output)))
+    return [value for value in values if value.name not in used]
 
 
 def feed(names: list[str], batch: Batch) -> dict[str, np.ndarray]:

@@ -29,8 +29,9 @@ from frappe_compress.runtime._onnx import Session, export, feed, require_onnx
 
 TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 
+_YARDSTICK = (1, 64, 32, 32)  # the input of a convolution that shows how fast the machine is
 _LAYER_SECONDS = 0.05
-_MODEL_SECONDS, _MODEL_ROUNDS = 1.5, 9
+_MODEL_SECONDS, _MODEL_PATIENCE = 1.5, 15
 
 
 def check_runtime(runtime: Any) -> None:
@@ -67,7 +68,7 @@ def model_timer(
 
 def compare(timers: Sequence[Timer]) -> list[float]:
     """Milliseconds of whole models, of which the first should be the dense one."""
-    return take_turns(timers, _MODEL_SECONDS, _MODEL_ROUNDS)
+    return take_turns(timers, _MODEL_SECONDS, _MODEL_PATIENCE)
 
 
 def placeholder(layer: Dense, rank: int, form: str) -> CPBlock:
@@ -90,26 +91,55 @@ def time_layer(
 
     def measure() -> list[float]:
         modules = [layer, *(placeholder(layer, rank, form) for rank in ranks)]
-        with seeded(0):
-            inputs = torch.rand(call.before, device="cpu")
+        timers = _layer_timers(modules, call, runtime)
+        times = at_usual_speed(timers, runtime, weight.device, _LAYER_SECONDS)
         if runtime == TORCH:
-            inputs = inputs.to(weight)
-            if call.channels_last:
-                inputs = inputs.movedim(1, -1).contiguous().movedim(-1, 1)
-            timers = [partial(timed, partial(m.forward, inputs), weight.device) for m in modules]
-            return take_turns(timers, _LAYER_SECONDS)
-        spatial, int8 = not isinstance(layer, nn.Linear), runtime == INT8
-        if spatial and inputs.ndim < weight.ndim:
-            inputs = inputs[None]
-        rows = [*(list(m) if isinstance(m, CPBlock) else [m] for m in modules), []]
-        graphs = [layer_graph(row, inputs.shape, spatial, int8) for row in rows]
-        if int8:
-            inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
-        batch = Batch((inputs,), len(inputs))
-        *times, empty = take_turns([graph_timer(graph, batch) for graph in graphs], _LAYER_SECONDS)
-        return [time - min(empty, 0.8 * min(times)) for time in times]
+            return times
+        *times, overhead = times
+        return [time - min(overhead, 0.8 * min(times)) for time in times]
 
     return remembered("timings", (settings, environment(runtime)), measure)
+
+
+def _layer_timers(modules: Sequence[Any], call: Call, runtime: str) -> list[Timer]:
+    """A timer for a dense layer and each block after it. In onnxruntime, one for no layer too."""
+    weight = modules[0].weight
+    with seeded(0):
+        inputs = torch.rand(call.before, device="cpu")
+    if runtime == TORCH:
+        inputs = inputs.to(weight)
+        if call.channels_last:
+            inputs = inputs.movedim(1, -1).contiguous().movedim(-1, 1)
+        return [partial(timed, partial(m.forward, inputs), weight.device) for m in modules]
+    spatial, int8 = not isinstance(modules[0], nn.Linear), runtime == INT8
+    if spatial and inputs.ndim < weight.ndim:
+        inputs = inputs[None]
+    rows = [*(list(m) if isinstance(m, CPBlock) else [m] for m in modules), []]
+    graphs = [layer_graph(row, inputs.shape, spatial, int8) for row in rows]
+    if int8:
+        inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
+    return [graph_timer(graph, Batch((inputs,), len(inputs))) for graph in graphs]
+
+
+def at_usual_speed(
+    timers: Sequence[Timer], runtime: str, device: torch.device, seconds: float
+) -> list[float]:
+    """Milliseconds that can be compared with those of another call, or another day.
+
+    A shared machine can run a third slower for seconds on end. So one fixed convolution takes
+    turns with the timers, and all times are scaled by how far it is from its cached time.
+    """
+    with seeded(0):
+        layer = nn.Conv2d(_YARDSTICK[1], _YARDSTICK[1], 3, padding=1, device="cpu")
+    layer.to(device, torch.float32)
+    once = _layer_timers([layer], Call(0, _YARDSTICK, _YARDSTICK, True), runtime)[0]
+
+    def yardstick() -> float:
+        return min(once(), once())  # the first run also refills the CPU's caches
+
+    *times, now = take_turns([*timers, yardstick], seconds)
+    settings = "yardstick", _device_name(device), environment(runtime)
+    return [time * remembered("timings", settings, lambda: now) / now for time in times]
 
 
 def environment(runtime: str) -> tuple[Any, ...]:

@@ -12,8 +12,8 @@ from frappe_compress.pipeline.rules._search import cheapest, least_loss, spent
 
 _log = logging.getLogger("frappe_compress")
 _TIMINGS = 6  # of the whole model, for one plan
-_WINDOW = (0.94, 1.02)  # a plan within these multiples of the budget ends the search
-_AIM = 0.98
+_WINDOW = (0.96, 1.02)  # a plan within these multiples of the budget ends the search
+_AIM = 0.99
 
 
 class Deadline:
