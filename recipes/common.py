@@ -54,12 +54,13 @@ def zoo_tasks(folder: Path) -> dict[str, Any]:
     return dict(zoo_module(folder).TASKS)
 
 
-def tuning_arguments(description: str | None, reduction: float) -> argparse.Namespace:
+def tuning_arguments(description: str | None, reduction: float, epochs: int) -> argparse.Namespace:
     parser = arguments(description, cifar=False, zoo=True)
     parser.add_argument(
         "--reduction", type=float, default=reduction, help="how many times fewer MACs"
     )
-    parser.add_argument("--epochs", type=int, default=3)
+    parser.add_argument("--epochs", type=int, default=epochs)
+    parser.add_argument("--precision", default="32", help="Lightning's, such as bf16-mixed")
     return parser.parse_args()
 
 

@@ -12,7 +12,7 @@ from recipes.common import before_and_after, tuning_arguments, zoo_module
 
 
 class Noisy(Dataset[tuple[Tensor, Tensor]]):
-    """Patches with fresh noise at each reading. DnCNN predicts the noise, so that is the target."""
+    """Patches, turned at random and with fresh noise. The target is the noise, as DnCNN needs."""
 
     def __init__(self, clean: Tensor) -> None:
         self.clean = clean
@@ -21,8 +21,11 @@ class Noisy(Dataset[tuple[Tensor, Tensor]]):
         return len(self.clean)
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        noise = torch.randn_like(self.clean[index]) * 25 / 255
-        return self.clean[index] + noise, noise
+        turn = int(torch.randint(8, ()))
+        clean = self.clean[index].rot90(turn, (1, 2))
+        clean = clean.mT if turn >= 4 else clean
+        noise = torch.randn(clean.shape) * 25 / 255
+        return clean + noise, noise
 
 
 def psnr(model: nn.Module, data: DataLoader[tuple[Tensor, Tensor]]) -> float:
@@ -31,10 +34,10 @@ def psnr(model: nn.Module, data: DataLoader[tuple[Tensor, Tensor]]) -> float:
 
 
 def main() -> None:
-    args = tuning_arguments(__doc__, reduction=4.5)
+    args = tuning_arguments(__doc__, reduction=4.5, epochs=45)
     zoo = zoo_module(args.zoo)
     task, clean = zoo.TASKS["dncnn"], zoo.images("grey/calibration")
-    train, validation = DataLoader(Noisy(clean[16:]), 4, True), DataLoader(Noisy(clean[:16]), 4)
+    train, validation = DataLoader(Noisy(clean[16:]), 2, True), DataLoader(Noisy(clean[:16]), 4)
     dense = task.model().to(memory_format=torch.channels_last)
     model = fc.compress(
         copy.deepcopy(dense), rank=fc.Budget(macs=1 / args.reduction), calibration=train
@@ -48,6 +51,7 @@ def main() -> None:
             loss=F.mse_loss,
             metric=psnr,
             validation=validation,
+            precision=args.precision,
         )
 
 

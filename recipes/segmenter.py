@@ -10,7 +10,7 @@ from recipes.common import before_and_after, tuning_arguments, zoo_tasks
 
 
 def main() -> None:
-    args = tuning_arguments(__doc__, reduction=3)
+    args = tuning_arguments(__doc__, reduction=3, epochs=3)
     task = zoo_tasks(args.zoo)["wnet"]
     # The network is convolutional throughout, so small crops teach it as well and cost less.
     tiles = task.calibration().unfold(2, 128, 128).unfold(3, 128, 128)
@@ -21,7 +21,14 @@ def main() -> None:
         copy.deepcopy(dense), rank=fc.Budget(macs=1 / args.reduction), calibration=train
     )
     with before_and_after(task, dense, model):
-        fc.finetune(model, train, epochs=args.epochs, teacher=dense, validation=validation)
+        fc.finetune(
+            model,
+            train,
+            epochs=args.epochs,
+            teacher=dense,
+            validation=validation,
+            precision=args.precision,
+        )
 
 
 if __name__ == "__main__":

@@ -4,11 +4,13 @@ import signal
 
 import pytest
 import torch
+from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import frappe_compress as fc
 from frappe_compress.training import _sweep
 from frappe_compress.training._curve import Point
+from frappe_compress.training._soap import Soap
 from tests.helpers import assert_same_weights, digits, macs, params, unchanged
 
 
@@ -167,3 +169,24 @@ def test_a_few_steps_bring_a_model_closer_to_its_teacher(trained, calibrated):
     # Only the model that is far off needs new batch-norm statistics.
     kept = torch.equal(small.features[3].running_mean, trained.features[3].running_mean)
     assert kept == calibrated
+
+
+def test_the_optimizer_is_adam_for_vectors_and_beats_it_on_overlapping_components():
+    generator = torch.Generator().manual_seed(0)
+    turn = torch.linalg.qr(torch.randn(12, 12, generator=generator)).Q
+    mixing, wanted = turn * torch.logspace(0, -1.5, 12), torch.randn(12, generator=generator) / 3
+
+    def final(make, shape):
+        weight, draws = nn.Parameter(torch.zeros(shape)), torch.Generator().manual_seed(1)
+        optimizer = make([{"params": [weight], "lr": 0.03}])
+        for _ in range(300):
+            optimizer.zero_grad()
+            inputs = mixing @ torch.randn(12, 32, generator=draws)
+            ((weight - wanted) @ inputs).square().mean().backward()
+            optimizer.step()
+        return weight.detach().flatten()
+
+    adam = final(lambda groups: torch.optim.Adam(groups, betas=(0.9, 0.99)), (12,))
+    torch.testing.assert_close(final(Soap, (12,)), adam, atol=0.01, rtol=0)
+    left = [((found - wanted) @ mixing).square().sum() for found in (final(Soap, (1, 12)), adam)]
+    assert left[0] < left[1] / 2

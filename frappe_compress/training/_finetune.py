@@ -51,10 +51,11 @@ def finetune(
     progress: bool = True,
     **trainer: Any,
 ) -> M:
-    """Train a model in place with Adam, a warm-up and a cosine decay, and return it.
+    """Train a model in place, and return it.
 
-    The model ends on the best of its starting weights and those after each epoch. After an error
-    it has its starting weights.
+    The optimizer is SOAP, a form of Adam, with a warm-up and a cosine decay. The model ends on
+    the best of its starting weights and those after each epoch. After an error it has its starting
+    weights.
 
     Parameters
     ----------
@@ -74,7 +75,7 @@ def finetune(
     only_blocks
         Train the CP blocks alone; everything else stays frozen and in eval mode.
     lr
-        Peak learning rate. By default each tensor gets up to 1% of its own root mean square:
+        Peak learning rate. By default each tensor gets up to 2% of its own root mean square:
         less if the run is short and the model nearly right.
     **trainer
         For Lightning's ``Trainer``: ``devices``, ``num_nodes``, ``strategy``, ``precision``...

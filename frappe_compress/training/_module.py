@@ -22,6 +22,7 @@ from frappe_compress.data._tasks import BINARY, MULTICLASS, task_of
 from frappe_compress.training._feed import Feed
 from frappe_compress.training._objective import Loss, Objective
 from frappe_compress.training._pace import Pace, noisy_layers, scale
+from frappe_compress.training._soap import Soap
 
 _log = logging.getLogger("frappe_compress")
 _FIRST_BATCHES = 3  # from which the loss and the pace are chosen
@@ -77,7 +78,7 @@ class Finetuning(pl.LightningModule):
         classifier = self._loss.task == MULTICLASS
         share = self._pace.apply(self.model, steps, classifier) if self._pace else 0.0
         rates = [self.settings.lr or share * scale(p) for p in trained]
-        optimizer = torch.optim.Adam(
+        optimizer = Soap(
             [{"params": [p], "lr": rate} for p, rate in zip(trained, rates, strict=True)]
         )
         warm_up = min(50, steps // 5) + 1

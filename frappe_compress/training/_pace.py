@@ -14,7 +14,7 @@ from torch.nn.modules.dropout import _DropoutNd
 
 from frappe_compress.data._batch import Batch
 
-_FULL_RATE = 0.01  # of a tensor's scale, at the peak of the schedule
+_FULL_RATE = 0.02  # of a tensor's scale, at the peak of the schedule
 _UNIT_STEPS = 25  # a run this long peaks at the reach; a longer one has time to settle from more
 
 
@@ -25,7 +25,7 @@ class Pace:
     Attributes
     ----------
     reach
-        The relative step of Adam that would remove the whole loss, were the loss linear.
+        The relative step that would remove the whole loss, were the loss linear.
     steady
         Whether the loss is lower without batch statistics and dropout.
     """
@@ -63,7 +63,7 @@ class Pace:
         A classifier in a strong run keeps its batch statistics and dropout, which regularise it.
         """
         rate = self.reach * math.sqrt(steps / _UNIT_STEPS)
-        if self.steady and (rate < _FULL_RATE or not classifier):
+        if self.steady and (rate < _FULL_RATE / 2 or not classifier):
             for layer in noisy_layers(model):
                 layer.training = False
         return min(rate, _FULL_RATE)
