@@ -2,6 +2,7 @@
 
 A layer's knee is the smallest rank at which replacing it alone, with no fine-tuning or calibration,
 loses at most one point of its task's score, or 0.1 dB. It is found by bisection, to within 15%.
+On the zoo, FRAPPE's pick is also tried with one example, which calibrates the block.
 Measurements are kept in the output folder, so a run resumes.
 """
 
@@ -16,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import frappe_compress as fc
 from benchmarks.vbmf import vbmf_rank
@@ -69,22 +70,30 @@ def find_knee(lost: Callable[[int], float], known: dict[int, float], largest: in
 
 
 def measure_layer(
-    model: nn.Module, name: str, lost_by: Callable[[nn.Module], float], ledger: Path
+    model: nn.Module,
+    name: str,
+    lost_by: Callable[[nn.Module], float],
+    ledger: Path,
+    example: Tensor | None = None,
 ) -> Layer:
     """``lost_by`` gives the points that a compressed copy of ``model`` loses."""
     conv = convolutions(model)[name]
     losses, largest = json.loads(ledger.read_text()) if ledger.exists() else {}, cp_rank(conv, 1.0)
 
-    def lost(rank: int) -> float:
-        if rank < largest and str(rank) not in losses:
-            losses[str(rank)] = round(
-                lost_by(fc.compress(copy.deepcopy(model), name, rank=rank)), 6
-            )
+    def lost(rank: int, example: Tensor | None = None) -> float:
+        key = str(rank) if example is None else f"{rank} with an example"
+        if rank < largest and key not in losses:
+            small = copy.deepcopy(model)
+            fc.compress(small, name, rank=rank, example_input=example, progress=False)
+            losses[key] = round(lost_by(small), 6)
             ledger.write_text(json.dumps(losses))
-        return float(losses.get(str(rank), 0.0))
+        return float(losses.get(key, 0.0))
 
     picks = {rule: (rank := pick(conv), lost(rank)) for rule, pick in RULES.items()}
-    return Layer(conv, find_knee(lost, dict(picks.values()), largest), picks)
+    knee = find_knee(lost, dict(picks.values()), largest)
+    if example is not None:
+        picks["FRAPPE, with one example"] = (rank := picks["FRAPPE"][0], lost(rank, example))
+    return Layer(conv, knee, picks)
 
 
 @torch.no_grad()
@@ -107,13 +116,14 @@ def study_cifar(model: nn.Module, batches: list[Any], every: int, stem: Path) ->
 def study_zoo(task: Any, unit: float, every: int, stem: Path) -> dict[str, Layer]:
     """Convolutions with a kernel above 1×1, by the task's own score."""
     model = for_inference(task.model())
-    dense = task.score(model)
+    dense, example = task.score(model), task.calibration()[:1]
     return {
         name: measure_layer(
             model,
             name,
             lambda small: (dense - task.score(small)) / unit,
             Path(f"{stem}_{name}.json"),
+            example,
         )
         for name in list(spatial_layers(model))[::every]
     }
@@ -138,12 +148,12 @@ def show(title: str, layers: list[Layer]) -> None:
         size = sum(one.size(rank) for one, rank in pairs) / dense
         row(rule, round(100 * np.mean(safe)), ratio, *lost, f"{100 * size:.1f}")
 
-    for rule in layers[0].picks:
+    for rule in (rule for rule in layers[0].picks if all(rule in one.picks for one in layers)):
         picks = [one.picks[rule] for one in layers]
         line(rule, [rank for rank, _ in picks], [loss for _, loss in picks])
     # With hindsight: the smallest fixed share that reaches as many knees as the default does.
     wanted = sum(one.picks["FRAPPE"][1] <= DROP for one in layers)
-    for percent in range(1, 101):
+    for percent in range(1, 101) if wanted else ():
         ranks = [cp_rank(one.conv, percent / 100) for one in layers]
         if sum(rank >= one.knee for one, rank in zip(layers, ranks, strict=True)) >= wanted:
             line(f"{percent}% of the parameters (hindsight)", ranks, None)
@@ -159,7 +169,7 @@ def main() -> None:
     parser.add_argument("--images", type=int, default=2000, help="of CIFAR-10")
     parser.add_argument("--every", type=int, default=1, help="study only every n-th layer")
     args = parser.parse_args()
-    warnings.simplefilter("ignore", fc.RankWarning)
+    warnings.simplefilter("ignore", UserWarning)  # the tables show every loss
     everything: list[Layer] = []
     for name in args.models:
         if name in CIFAR:
@@ -171,9 +181,9 @@ def main() -> None:
         else:
             task, stem = zoo_tasks(args.zoo)[name], args.output / f"knee_{name}"
             layers = study_zoo(task, UNITS.get(name, 1.0), args.every, stem)
-        header(name, "Knee", *RULES)
+        header(name, "Knee", *next(iter(layers.values())).picks)
         for label, layer in layers.items():
-            picks = (layer.picks[rule] for rule in RULES)
+            picks = layer.picks.values()
             row(label, layer.knee, *(f"{rank} ({loss:+.2f})" for rank, loss in picks))
         show(name, list(layers.values()))
         everything += layers.values()

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 import frappe_compress as fc
-from frappe_compress.pipeline import _compress, _job
+from frappe_compress.pipeline import _compress, _fitter
 from tests.helpers import (
     assert_same_weights,
     digits,
@@ -240,7 +240,7 @@ def test_an_earlier_optimizer_and_scheduler_train_the_factors():
     assert optimizer.state_dict()["param_groups"][0]["lr"] == 5e-3
 
 
-@pytest.mark.parametrize(("home", "name"), [(_job, "from_factors"), (_compress, "set_note")])
+@pytest.mark.parametrize(("home", "name"), [(_fitter, "from_factors"), (_compress, "set_note")])
 def test_an_interruption_loses_nothing(monkeypatch, home, name):
     model = small_cnn()
     optimizer = torch.optim.Adam(model.parameters())

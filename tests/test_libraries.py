@@ -1,6 +1,7 @@
 """Places where torch, tensorly, LightGBM or safetensors do not do what one would assume."""
 
 import collections
+import contextlib
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -127,7 +128,8 @@ def test_a_checkpoint_is_read_by_content_whatever_else_it_holds(trained, tmp_pat
     torch.save(
         {"state_dict": trained.state_dict(), "history": history, "best": np.float64(1)}, path
     )
-    with torch.utils.serialization.config.patch({"load.mmap": True}):
+    settings = getattr(torch.utils, "serialization", None)  # new in torch 2.7
+    with settings.config.patch({"load.mmap": True}) if settings else contextlib.nullcontext():
         assert_same_weights(fc.load(small_cnn(), path), trained)
 
 

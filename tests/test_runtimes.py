@@ -243,8 +243,12 @@ def test_a_forward_that_uses_len_exports_for_any_batch_or_says_why_not(tmp_path)
             return self[0](x).reshape(len(x), -1)
 
     model, inputs = Counting(nn.Conv2d(2, 3, 3)).eval(), torch.randn(5, 2, 4, 4)
-    fc.export_onnx(model, inputs[:1], tmp_path / "m.onnx")
-    torch.testing.assert_close(run(tmp_path / "m.onnx", inputs), model(inputs))
+    try:
+        fc.export_onnx(model, inputs[:1], tmp_path / "m.onnx")
+    except ValueError as error:
+        assert torch.__version__ < "2.14" and "len(x)" in str(error)
+    else:
+        torch.testing.assert_close(run(tmp_path / "m.onnx", inputs), model(inputs))
 
 
 def test_export_takes_forward_and_drops_what_it_ignores(trained, tmp_path):

@@ -77,6 +77,14 @@ def update_optimizer(
             ]
         undo.callback(parameters.__setitem__, slice(None), list(parameters))
         parameters[:] = [new for old_one in parameters for new in heirs.get(old_one, [old_one])]
+    # In older releases of torch, Adagrad makes a parameter's state only in its constructor.
+    born = [new for group in optimizer.param_groups for new in group["params"]]
+    born = [new for new in born if new not in optimizer.state]
+    if isinstance(optimizer, torch.optim.Adagrad) and born:
+        options = {key: optimizer.defaults[key] for key in ("initial_accumulator_value", "fused")}
+        for parameter, state in torch.optim.Adagrad(born, **options).state.items():
+            undo.callback(optimizer.state.pop, parameter)
+            optimizer.state[parameter] = state
     stale: Iterable[Any] = heirs
     if isinstance(optimizer, torch.optim.LBFGS):  # it keeps all parameters in one flat vector
         stale = optimizer.state

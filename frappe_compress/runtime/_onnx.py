@@ -95,6 +95,7 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
             dynamic_shapes=dynamic,
             dynamo=True,
             verbose=False,
+            custom_translation_table=_translations(),
         )
         try:
             program = convert(opset_version=_OPSET)
@@ -107,6 +108,28 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
     for unused in _unused(graph, graph.input) if names else ():
         graph.input.remove(unused)
     return proto
+
+
+def _translations() -> dict[Any, Any] | None:
+    """torch 2.6 gives ONNX's batch norm three outputs, where today's onnxscript expects one."""
+    if torch.__version__ >= "2.7":
+        return None
+    from onnxscript import opset18 as op
+
+    def batch_norm(  # the exporter matches these names with torch's
+        input: Any,
+        weight: Any,
+        bias: Any,
+        running_mean: Any,
+        running_var: Any,
+        momentum: float,
+        eps: float,
+    ) -> Any:
+        zeros = op.Sub(running_mean, running_mean)
+        affine = op.Exp(zeros) if weight is None else weight, zeros if bias is None else bias
+        return op.BatchNormalization(input, *affine, running_mean, running_var, epsilon=eps)
+
+    return {torch.ops.aten._native_batch_norm_legit_no_training.default: batch_norm}
 
 
 def _take_roots_for_powers(graph: Any) -> None:
