@@ -10,8 +10,9 @@ from torch.utils.data import DataLoader, TensorDataset
 import frappe_compress as fc
 from frappe_compress.training import _sweep
 from frappe_compress.training._curve import Point
+from frappe_compress.training._pace import Pace
 from frappe_compress.training._soap import Soap
-from tests.helpers import assert_same_weights, digits, macs, params, unchanged
+from tests.helpers import assert_same_weights, digits, macs, params, relative, unchanged
 
 
 def test_evaluate_equals_a_direct_count(trained):
@@ -190,3 +191,14 @@ def test_the_optimizer_is_adam_for_vectors_and_beats_it_on_overlapping_component
     torch.testing.assert_close(final(Soap, (12,)), adam, atol=0.01, rtol=0)
     left = [((found - wanted) @ mixing).square().sum() for found in (final(Soap, (1, 12)), adam)]
     assert left[0] < left[1] / 2
+
+
+def test_a_rate_that_does_harm_is_lowered(monkeypatch):
+    torch.manual_seed(0)
+    dense = nn.Sequential(nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Conv2d(8, 3, 3))
+    model, inputs = copy.deepcopy(dense), torch.randn(200, 3, 6, 6)
+    model[0].weight.data += 0.0001 * torch.randn(8, 3, 3, 3)
+    before = relative(model(inputs), dense(inputs))
+    monkeypatch.setattr(Pace, "apply", lambda *args: 0.1)
+    fc.finetune(model, list(inputs.split(20)), teacher=dense, epochs=8)
+    assert relative(model(inputs), dense(inputs)) < 0.9 * before

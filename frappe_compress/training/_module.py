@@ -6,6 +6,8 @@ import copy
 import itertools
 import logging
 import math
+import statistics
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,6 +28,10 @@ from frappe_compress.training._soap import Soap
 
 _log = logging.getLogger("frappe_compress")
 _FIRST_BATCHES = 3  # from which the loss and the pace are chosen
+_SETBACK = (
+    0.5  # a loss that has risen by this share since the start shows that the rate is too high
+)
+_SLOWER = 3  # the rate is divided by this after each setback
 
 
 @dataclass
@@ -54,6 +60,7 @@ class Finetuning(pl.LightningModule):
             if module is not None:
                 module.to(self.trainer.strategy.root_device)
         self._pace: Pace | None = None
+        self._setbacks = 0
         settings = self.settings
         with seeded(settings.seed):
             batches = list(itertools.islice(settings.feed.batches(), _FIRST_BATCHES))
@@ -84,7 +91,8 @@ class Finetuning(pl.LightningModule):
         warm_up = min(50, steps // 5) + 1
 
         def factor(step: int) -> float:
-            return min(1, (step + 1) / warm_up) * (1 + math.cos(math.pi * step / steps)) / 2
+            decay = (1 + math.cos(math.pi * step / steps)) / 2
+            return min(1, (step + 1) / warm_up) * decay / _SLOWER**self._setbacks
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
@@ -114,28 +122,39 @@ class Finetuning(pl.LightningModule):
             output = output_tensors(batch.run(self.model))[0]
         return task_of(output, batch.target_on(output.device)) in (MULTICLASS, BINARY)
 
-    def _score(self) -> float:
-        """The merit of the present weights, for which higher is better."""
-        settings, reader = self.settings, self.settings.feed.reader
-        noisy = noisy_layers(self.model)
+    def _judge(self, measure: Callable[[], float]) -> float:
         with (
-            seeded(settings.seed),
+            seeded(self.settings.seed),
             torch.no_grad(),
             torch.autocast(self.device.type, enabled=False),
         ):
-            if self._scored:
-                with in_eval(self.model):
-                    score = settings.scorer.merit(self.model, settings.validation)
-            else:
-                held = settings.validation
-                batches = settings.feed.checks() if held is None else reader.batches(held)
-                with in_eval(nn.ModuleList(noisy)):  # a detector gives its loss only in training
-                    losses = [float(self._loss(batch)) for batch in batches]
-                score = -sum(losses) / len(losses)
-        return float(self.trainer.strategy.broadcast(score))
+            value = measure()
+        return float(self.trainer.strategy.broadcast(value))
+
+    def _mean_loss(self) -> float:
+        feed, held = self.settings.feed, None if self._scored else self.settings.validation
+        batches = feed.checks() if held is None else feed.reader.batches(held)
+        # Not the whole model, since a detector gives its loss only in training mode.
+        with in_eval(nn.ModuleList(noisy_layers(self.model))):
+            return statistics.fmean(float(self._loss(batch)) for batch in batches)
+
+    def _merit(self) -> float:
+        with in_eval(self.model):
+            return self.settings.scorer.merit(self.model, self.settings.validation)
+
+    def _assess(self) -> tuple[float, float | None]:
+        """The present weights' merit, for which higher is better, and the loss if it is watched.
+
+        It is watched if we chose the rate, unless the model is a classifier with labels. Such a
+        model ends better for a strong run, although it is worse along the way.
+        """
+        watched = self._pace is not None and self._loss.task != MULTICLASS
+        loss = self._judge(self._mean_loss) if watched or not self._scored else math.nan
+        return self._judge(self._merit) if self._scored else -loss, loss if watched else None
 
     def on_train_start(self) -> None:
-        self._best = (self._score(), 0, copy.deepcopy(self.model.state_dict()))
+        score, self._first_loss = self._assess()
+        self._best = (score, 0, copy.deepcopy(self.model.state_dict()))
         self._bar = tqdm(
             desc="fine-tuning",
             total=int(self.trainer.estimated_stepping_batches)
@@ -145,13 +164,17 @@ class Finetuning(pl.LightningModule):
         )
 
     def on_train_epoch_end(self) -> None:
-        score, epoch = self._score(), self.current_epoch + 1
+        (score, loss), epoch = self._assess(), self.current_epoch + 1
         name = f"validation {self.settings.scorer.name}" if self._scored else "loss"
         _log.info(
             "epoch %d: %s %.4g (best before: %.4g)", epoch, name, abs(score), abs(self._best[0])
         )
         if score >= self._best[0]:
             self._best = (score, epoch, copy.deepcopy(self.model.state_dict()))
+        elif loss and (first := self._first_loss) and loss - first > _SETBACK * abs(first):
+            _log.info("the loss has risen, so training goes back to the best weights, more slowly")
+            self._setbacks += 1
+            self.model.load_state_dict(self._best[2])
 
     def on_train_end(self) -> None:
         self._bar.close()
