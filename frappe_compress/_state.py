@@ -78,7 +78,7 @@ def is_capturing() -> bool:
 
 def eager() -> AbstractContextManager[Any]:
     """Keep ``torch.compile`` from compiling each plan that is tried."""
-    compiling = "torch._dynamo" in sys.modules  # it is slow to import, and else nothing is compiled
+    compiling = "torch._dynamo" in sys.modules  # if it was never imported, nothing is compiled
     return torch.compiler.set_stance("force_eager") if compiling else nullcontext()
 
 

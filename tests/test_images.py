@@ -74,6 +74,7 @@ def lay_out(root, names):
             "set/cat/a.png set/dog/b.JPEG set/dog/more/c.png set/preview.png",
             {"train": (3, ["cat", "dog", "dog"])},
         ),
+        ("mask/a.png no_mask/b.png", {"train": (2, ["mask", "no_mask"])}),
         ("bus/a.png car/b.png train/c.png", {"train": (3, ["bus", "car", "train"])}),
         (
             "train/a/1.png train/b/2.png test/a/3.png test/b/4.png",

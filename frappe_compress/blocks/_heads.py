@@ -1,7 +1,8 @@
 """A ``forward`` for detectors whose outputs are selected boxes.
 
-The number and order of boxes change at a touch, so two models' boxes cannot be subtracted, and no
-gradient reaches what was not selected. The maps that the boxes are chosen from serve instead.
+A tiny change in the model can change the number and the order of its boxes, so two models' boxes
+cannot be subtracted. Nor does a gradient reach the boxes that were not selected. So we compare the
+maps that the boxes are chosen from.
 """
 
 from __future__ import annotations

@@ -72,9 +72,8 @@ class Task:
         named = layers and not any(mark in name for name in layers for mark in "*?[")
         if isinstance(rule, int) or (named and isinstance(rule, fc.Frappe)) or self.forward:
             return None
-        return example.map(
-            torch.zeros_like
-        )  # which gives the size, and leaves the scale to a guess
+        # Zeros tell compress the input size, and make it guess the scale.
+        return example.map(torch.zeros_like)
 
     def score(self, model: nn.Module, data: Any = None) -> float:
         """The score on ``data``, or by default on the test split."""

@@ -96,7 +96,7 @@ def als(
         fitted, error = run(random_factors(core, rank, seed)).fit(iterations, tolerance)
         hopeful = thorough and 1 < rank <= core.shape[1] and error < _NEAR_EXACT
         if hopeful and (start := pencil_factors(core, rank)):
-            # A short run first: on most weights this start is no good.
+            # Try it briefly first, since on most weights this start is worse than the random one.
             start, early = run(start, 0.0).fit(_WINDOW, tolerance)
             if early < error:
                 other, last = run(start, early).fit(iterations, tolerance)
@@ -138,7 +138,7 @@ class _Run:
             if restart:
                 ahead = list(self.solved)
                 grams = [factor.T @ factor for factor in ahead]
-            # A strong penalty at first keeps the run out of swamps of cancelling components.
+            # Begin with a strong penalty: once components cancel each other, ALS barely moves.
             self.ridge = self.error * self.penalty * (1 + 10 * 0.85**iteration) + self.floor
             before = self.error + self.ridge * self.energy
             self.momentum = momentum if len(errors) > 1 and iteration < iterations - 1 else 0.0
@@ -168,7 +168,7 @@ class _Run:
         residual = self.tensor - rebuild([f.to(self.tensor.dtype) for f in self.solved])
         self.seed += 1
         gain = rebuild(als(residual, 1, self.seed, iterations=5)).square().sum()
-        # Twins make each other redundant, so at most half of the idle components move.
+        # Of two equal components each looks redundant, but one is needed. So only half move.
         if not (count := math.ceil(int((worth < gain).sum()) / 2)):
             return False
         idle = worth.argsort()[:count]

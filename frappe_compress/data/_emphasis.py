@@ -16,8 +16,8 @@ _OFF = -3.0  # a logit below this is a clear "no": under 5%
 _LOWEST = -30.0  # no trained logit is typically below this, so such a channel is something else
 _BACKGROUND = 0.02  # the weight left for values that are far from mattering
 _SOFTNESS = 0.5  # the temperature of class scores, as a share of their deviation
-_LOW_SCORES = 0.5  # the weight that every class has, beside a mean of 1 for being likely
-_TOGETHER = 0.8  # not all of it, since a row of numbers may be no class scores
+_LOW_SCORES = 0.5  # every class gets this weight, plus one for its probability that averages 1
+_TOGETHER = 0.8  # share of a common shift that is ignored; not 1, as rows may not be class scores
 
 
 def is_class_scores(outputs: Sequence[Tensor]) -> bool:
@@ -54,10 +54,10 @@ class _Output:
 class Emphasis:
     """A squared error in which every output tensor has an equal say, and 1 is all of its signal.
 
-    Values count as they come near to being read. Among class scores, the high ones count. A map
-    with channels of logits that are almost always off, such as a detector's objectness, counts
-    where those come near to being on. And an output that mostly repeats the input, such as a
-    restored image, is judged against what it changes.
+    A value counts more the closer it is to deciding the answer. Among class scores, the high ones
+    count most. In a map of logits that are almost always off, such as a detector's objectness, the
+    positions count most where they are nearly on. An output that mostly repeats the input, such as
+    a restored image, is judged against the part that the model changes.
     """
 
     def __init__(self, batches: Sequence[Batch], outputs: Sequence[Sequence[Tensor]]) -> None:
@@ -120,7 +120,7 @@ def find_gates(values: list[Tensor]) -> tuple[Tensor, Tensor] | None:
     ordered = rows.sort(1).values
     middle, top = ordered[:, rows.shape[1] // 2], ordered[:, -1]
     off = (middle < _OFF) & (middle > _LOWEST)
-    # Of many such channels, those that are most firmly off and yet do come on decide the others.
+    # The gates are the channels with the widest swing from off to on, such as objectness.
     swing = torch.where(off, top.clamp_max(0) - middle, 0)
     return (off, swing >= 0.75 * swing.max()) if swing.max() > -_OFF / 2 else None
 

@@ -58,7 +58,13 @@ def _files(folder: Path) -> list[Path]:
 
 def _inside(folder: Path) -> Path:
     """Go down through an archive's lone folder, and into ``images`` beside its labels."""
-    parts = [part for part in _folders(folder) if part.name.lower() not in _ANSWERS]
+    names = {part: part.name.lower() for part in _folders(folder)}
+    # Beside "no_mask", a folder called "mask" is a class, and holds no labels.
+    parts = [
+        part
+        for part, name in names.items()
+        if name not in _ANSWERS or sum(name in other for other in names.values()) > 1
+    ]
     named = [part for part in parts if part.name.lower() in _PICTURES]
     if named:
         return _inside(named[0])

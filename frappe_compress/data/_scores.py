@@ -31,7 +31,7 @@ _ASK = "metric=, such as a torchmetrics Metric or a function of (model, data)"
 
 
 def _is_torchmetric(metric: Metric) -> bool:
-    library = sys.modules.get("torchmetrics")  # slow to import, and else it cannot be one
+    library = sys.modules.get("torchmetrics")  # if it was never imported, metric is not one
     return library is not None and isinstance(metric, library.Metric)
 
 

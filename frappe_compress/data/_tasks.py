@@ -21,7 +21,7 @@ def task_of(output: Tensor, target: Any) -> str | None:
         if classes > 1 and target.shape == output.shape and is_distribution(target):
             return MULTICLASS
         known = target[~is_void(target, 2)]
-        # Float targets of -1 or 255 are more likely values than marks.
+        # Float targets of -1 or 255 are more likely real values than marks for void.
         marked = target.is_floating_point() and len(known) < target.numel() and not known.any()
         return BINARY if ((known == 0) | (known == 1)).all() and not marked else REGRESSION
     whole = not target.is_floating_point() or bool((target == target.round()).all())

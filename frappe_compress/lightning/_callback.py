@@ -18,6 +18,7 @@ from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._cost import count_parameters
 from frappe_compress.blocks._names import named_layers
 from frappe_compress.blocks._notes import fidelity, set_fidelity
+from frappe_compress.blocks._support import Support
 from frappe_compress.blocks._swap import swap
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._scores import Metric
@@ -103,7 +104,7 @@ class FrappeCompression(_Base):
         # A callback's own load hook runs after the weights load, which is too late to add blocks.
         def before_weights_load(module: nn.Module, state: Mapping[str, Any], *_: Any) -> None:
             with _trainer.following(trainer):
-                swap(module, layers_for(module, state), ExitStack())
+                swap(module, layers_for(module, state, Support.of(module).stock), ExitStack())
 
         if stage == "fit":
             _trainer.check_trainer(trainer, self.at_epoch)
@@ -178,7 +179,7 @@ class FrappeCompression(_Base):
         network, layer, rank = self._target(module)
         _trainer.check_holders(trainer, select(network, layer).originals.values())
         self._tried, dense = True, count_parameters(module)
-        self._hooks.close()  # checkpoints are loaded by now; the load below must not set it off
+        self._hooks.close()  # the hook is for checkpoints, and must not fire in the load below
         with _trainer.following(trainer):
             if trainer.is_global_zero:
                 batches = self._calibration

@@ -14,7 +14,7 @@ _PROBES = (1 / 32, 1 / 8, 3 / 8)  # shares of the largest rank that saves anythi
 _ITERATIONS = (5, 12)
 _WORK = 4e9  # MACs for one probe, within those bounds
 _ROUGHNESS = 0.4  # the loss after a full fit to the data, as a share of a probe's
-_UNSEEN = 0.5  # the weight of every output direction, beside a mean of 1 for those seen to matter
+_UNSEEN = 0.5  # every output direction gets this weight, plus a measured one that averages 1
 
 Pairs = tuple[Tensor, Tensor]
 

@@ -84,7 +84,8 @@ class Latency:
         rank, shares = choice[0], self._shares(layer, choice[1])
         if rank in shares or rank < max(r for r in shares if r <= SMALL_RANKS[-1]):
             return self._dense[layer] * shares[min(r for r in shares if r >= rank)]
-        # Past the small ranks, time is a line over the full vectors, with a toll on a part of one.
+        # For larger ranks, round up to a multiple of VECTOR and interpolate between the timed ones.
+        # If a half-filled vector was slower than a full one at rank 24, apply that factor too.
         full = [r for r in shares if r % VECTOR == 0] or [max(shares)]
         padded, (last, *before) = -(-rank // VECTOR) * VECTOR, reversed(full)
         share = float(np.interp(padded, full, [shares[r] for r in full]))

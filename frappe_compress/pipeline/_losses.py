@@ -77,7 +77,7 @@ class Losses:
             if audit is not None:  # rounding errors are independent, and need no such factor
                 losses = np.minimum.accumulate(losses * audit.coherence(np.arange(len(losses))))
             curves.append([losses, probe.rounding(pairs)])
-        # Gradients that work but do not reach a layer mean that the outputs do not depend on it.
+        # If the backward pass ran but never reached the layer, the outputs do not depend on it.
         return np.asarray(np.sum(curves, axis=0) * (audit is None or audit.pairs(0) is not None))
 
     def correct(self, estimates: Mapping[str, float], measure: Callable[[int], float]) -> list[str]:

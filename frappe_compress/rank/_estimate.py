@@ -95,9 +95,8 @@ def estimate_rank(
             _check_slices(_spectra.views(squeezed.shape)[0][0], array.shape)
             ceiling = min(_spectra.ceiling(squeezed.shape), limit or MAX_RANK)
             reading = _matched.read(squeezed)
-    most = min(
-        ceiling, array.size // max(array.shape), int(np.count_nonzero(array))
-    )  # none needs more
+    # No tensor needs more components than it has fibres, or than it has non-zero values.
+    most = min(ceiling, array.size // max(array.shape), int(np.count_nonzero(array)))
     rank, low, high = (
         min(max(math.floor(value + 0.5), 1), most)
         for value in (reading.rank, reading.low, reading.high)

@@ -1,8 +1,9 @@
 """The default method: regressors that were trained once, on synthetic tensors of many shapes.
 
-Trees cannot count, so they do not predict the rank itself. The spectra suggest a few ranks, called
-anchors. One regressor predicts how far off each anchor is. If one is convincing, a second regressor
-corrects it; if none is, a third corrects the breadth of the spectra instead.
+Decision trees are poor at predicting an exact count, so they only correct a first guess. Gaps and
+the noise level in the spectra suggest a few ranks, called anchors. One regressor predicts how far
+off each anchor is. If an anchor is probably right, a second regressor corrects it. If none is, a
+third regressor corrects the spectra's breadth, which is their number of strong directions.
 ``python -m recipes.train_estimator`` rebuilds all three.
 """
 

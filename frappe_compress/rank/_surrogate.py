@@ -22,7 +22,7 @@ def surrogate(build: Callable[..., Surrogate], *settings: Any, cached: bool) -> 
 
 @cache
 def _code() -> tuple[str, ...]:
-    """What a surrogate depends on besides its settings: this subpackage and two libraries."""
+    """What such a regressor depends on besides its settings: this subpackage and two libraries."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
     text = "".join(source.read_text(encoding="utf-8") for source in sources)
     return digest(text), version("lightgbm"), version("numpy")

@@ -56,7 +56,7 @@ def by_group(values: dict[str, float]) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Reading:
-    """What a surrogate says of one tensor, before rounding and the ceiling."""
+    """What a regressor says of one tensor, before rounding and the ceiling."""
 
     rank: float
     low: float

@@ -14,7 +14,7 @@ from frappe_compress._checks import check_model
 from frappe_compress._files import PathLike
 from frappe_compress._state import plain_tensors
 from frappe_compress.blocks._block import CPBlock, empty_block
-from frappe_compress.blocks._layout import Transposed
+from frappe_compress.blocks._layout import Dense, Transposed
 from frappe_compress.blocks._names import named_layers, plain_name, unwrap
 from frappe_compress.blocks._notes import set_fidelity, set_note
 from frappe_compress.blocks._support import Support
@@ -53,7 +53,7 @@ def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
                 f"{name!r} has {options(layers[name])} here, but {block['options']} there"
             )
     with ExitStack() as undo, plain_tensors():
-        swap(inner, layers_for(inner, state), undo)
+        swap(inner, layers_for(inner, state, stock), undo)
         current = inner.state_dict()
         _check_fit({plain_name(name): value for name, value in current.items()}, state)
         backup = {name: copy.deepcopy(v) for name, v in current.items() if not is_lazy(v)}
@@ -72,10 +72,11 @@ def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
     return model
 
 
-def layers_for(model: nn.Module, state: Mapping[str, Any]) -> dict[nn.Module, nn.Module]:
+def layers_for(
+    model: nn.Module, state: Mapping[str, Any], stock: Mapping[nn.Module, Dense]
+) -> dict[nn.Module, nn.Module]:
     """The replacements that make ``model`` fit ``state``. Shapes tell a block's rank and form."""
     replacements: dict[nn.Module, nn.Module] = {}
-    stock = Support.of(model).stock
     for name, layer in named_layers(model).items():
         stages = 0
         while f"{name}.{stages}.weight" in state:

@@ -25,7 +25,7 @@ class Ledger:
         for file in [] if path is None else [path, *self._parts(path)]:
             if file.exists():
                 earlier = Curve.read(file)
-                # The dense score also tells of what no fingerprint sees, such as a metric's code.
+                # A changed dense score reveals what the fingerprint misses, such as a new metric.
                 alike = math.isclose(earlier.dense, empty.dense, rel_tol=2e-3)
                 known = earlier.fingerprint == empty.fingerprint or earlier.fingerprint == older()
                 if not (alike and known):
@@ -58,6 +58,6 @@ class Ledger:
         self._share()
         if not self.peers.index:
             self._write()
-        self.peers.exchange(None)  # the parts go only once the whole is on disk
+        self.peers.exchange(None)  # wait until the merged file is written
         for part in [] if self.path is None else self._parts(self.path):
             part.unlink(missing_ok=True)

@@ -139,7 +139,8 @@ class Calibrator:
                 layer: LayerFit(layer, rank, form, surveys[layer], self.solver, self.seed)
                 for layer, (rank, form) in choices.items()
             }
-            # For each plan anew: of two layers that meet in a sum, the one replaced must aim at it.
+            # This depends on the plan: if two layers meet in a sum and only one is replaced, that
+            # one has to repair the sum.
             residual = residual_layers(self.model, list(fits), self.samples.example)
             dense = {m: partial(self._call, m) for m in self.layers if m not in fits}
             with rerouted(dense):

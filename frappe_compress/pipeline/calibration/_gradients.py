@@ -55,7 +55,8 @@ class Prober:
                 return output
             key = len(anchors)
             waiting[key] = partial(visit, layer, input.detach(), output.shape)
-            # Asking for the gradient of a number that costs nothing makes autograd come here.
+            # Autograd visits only what leads to a requested gradient. A dummy scalar input makes it
+            # visit this output, without computing any weight's gradient.
             anchors.append(output.new_zeros((), requires_grad=True))
             tapped: Tensor = _Tap.apply(output, anchors[key], lambda slope: waiting.pop(key)(slope))
             return tapped
@@ -102,7 +103,7 @@ class _Tap(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None, None]:
         slope = slopes[0]
-        if ctx.channels_last:  # both our reading and the convolution's own backward want this
+        if ctx.channels_last:  # the convolution's backward and our sampling are faster so
             slope = slope.contiguous(memory_format=torch.channels_last)
         ctx.take(slope)
         return slope, None, None

@@ -91,7 +91,7 @@ class LayerFit:
         return self.block
 
     def _problem(self, group: int, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """The moments, plus made-up samples that follow ``weight``, for where data are thin."""
+        """The moments, with a prior that keeps ``weight`` in directions that few samples reach."""
         covariance = self.moments.xx[group] / self.moments.weight
         modes = mode_covariances(damped(covariance, 1e-4), weight.shape[1:])
         prior = reduce(torch.kron, [damped(mode, 1e-2).contiguous() for mode in modes])

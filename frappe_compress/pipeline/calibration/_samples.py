@@ -1,4 +1,4 @@
-"""Choosing the calibration inputs: as many as the layers need, and as few as that."""
+"""Choosing the calibration inputs: as many as the layers need, and no more."""
 
 from __future__ import annotations
 
@@ -66,12 +66,13 @@ class Samples:
             example = replace(example, observe=Heads(model, example))
         found = profile(model, example, name)
         count, peak = _count(found, layers, len(example)), peak_bytes(model, example)
-        # Samples help most within one batch, where every layer sees the final blocks before it.
+        # Prefer as many samples as fit in one batch. Each layer is then fitted to the final blocks
+        # before it, and not to rough ones.
         count = min(count, max(int(_FORWARD_BYTES * len(example) / max(peak, 1)), _SAMPLES[0]))
         spare = min(_MOST_HELD_OUT, _MOST_ELEMENTS * len(example) // max(example.elements(), 1))
         drawn = draw(count + max(spare if kind == "real" else min(spare, count // 2), 2), joinable)
         drawn = [replace(batch, observe=example.observe) for batch in drawn]
-        if first.forward is None:  # with it, a batch may hold more than inputs
+        if first.forward is None:  # with forward=, a batch may hold labels that are NaN
             check_finite(drawn, name)
         # Samples that the fit does not need are held out, and never fewer than an eighth of all.
         needed = math.ceil(count / len(drawn[0]))

@@ -153,7 +153,8 @@ class _Pass:
 
         if record.sums is None:
             return apply(self._learn(layer, input, record, record.outputs), input)
-        # The target is not known until the shortcut is. Send zeros ahead, and add the rest there.
+        # The layer's target depends on the shortcut, which is known only at the residual sum. So
+        # return zeros for now; refit_at_sum fits the block there, and adds its output.
         self.waiting[layer] = (record, input.clone(), apply)
         output = self.arrange(layer, input.new_zeros(record.shape))
         self.watcher.mark(layer, output)
@@ -165,14 +166,14 @@ class _Pass:
         assert record.sums is not None
         slope = gain.expand(outputs_of(layer)).reshape(len(dense), 1, -1).to(dense.dtype)
         missing = record.sums - sample_rows(layer, total, record.positions) - dense * slope
-        # Channels that batch norm has all but closed are not asked to shout through it.
+        # Dividing by a batch-norm gain near zero would give huge targets, so the inverse is damped.
         inverse = slope / (slope.square() + 0.01 * slope.square().mean() + 1e-30)
         block = self._learn(layer, input, record, dense + missing * inverse)
         total.addcmul_(apply(block, input), per_channel(layer, gain))
 
     def _learn(self, layer: Dense, input: Tensor, record: _Record, targets: Tensor) -> CPBlock:
         fit = self.fits[layer]
-        with torch._C.DisableTorchFunction():  # the watcher need not see the solver's many calls
+        with torch._C.DisableTorchFunction():  # hide the solver's many calls from SumWatcher
             fit.add(input, record.positions, record.weights, targets, record.shape)
             final = self.last and not self.records[layer]
             if final or fit.block is None:

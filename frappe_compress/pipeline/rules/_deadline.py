@@ -32,7 +32,7 @@ class Deadline:
         menus, share = self._menus, self._share
         if share == 1:
             return {}
-        # Refuse before the slow work, unless the whole model turns out faster than its layers say.
+        # Estimating losses is slow, so first refuse a budget that even the fastest ranks miss.
         fastest = menus.ranks(cheapest(menus.plain()))
         if menus.smallest > share and not self._meets(least := self._measure(fastest)):
             raise self._refusal(least)
@@ -64,7 +64,8 @@ class Deadline:
         if enough := [point for point in self._seen if point[1] >= wanted and point[0] > low[0]]:
             high = min(enough)
             return low[0] + (high[0] - low[0]) * (wanted - low[1]) / (high[1] - low[1])
-        # Every plan was too slow. Go on at the rate so far, which is taken to be at least a half.
+        # Every plan was too slow. Extrapolate, assuming that promised savings go on coming true in
+        # the same proportion as so far, and at least by half.
         return low[0] + (wanted - low[1]) / (max(low[1] / low[0], 0.5) if low[0] > 0 else 1.0)
 
     def _meets(self, measured: float) -> bool:

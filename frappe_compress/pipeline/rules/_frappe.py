@@ -87,7 +87,7 @@ def _each_layer(job: Job, estimate: Callable[[Tensor], int]) -> dict[str, int]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RankWarning)
             ranks[name] = max(map(estimate, dense_groups(layer, shape)))
-        # Ranks that inputs go on to check need no warning of their own.
+        # For a whole model, inputs will check each rank, so a doubtful estimate needs no warning.
         for warning in caught if job.named else ():
             warnings.warn(f"layer {name!r}: {warning.message}", warning.category, stacklevel=5)
     return ranks

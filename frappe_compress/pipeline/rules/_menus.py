@@ -11,7 +11,7 @@ from frappe_compress.pipeline._job import Job, Rank
 from frappe_compress.pipeline.rules._search import Menu, Option, Plan, cheapest, spent
 from frappe_compress.runtime._stopwatch import RUNTIMES
 
-_WORTHWHILE = 0.7  # of the dense layer's count; above it, three layers are slower than one
+_WORTHWHILE = 0.7  # of a dense layer's MACs or weights; a costlier block tends to be slower
 _FASTER = 0.9  # of its time; a smaller gain may be an error of measurement
 _LONG_KERNEL = 5  # from this side on, splitting the kernel too may save time
 

@@ -42,18 +42,21 @@ def least_loss(menus: Sequence[Menu], budget: float, enough: float = -np.inf) ->
     table = _Table([[option for option in menu if option.preferred] for menu in menus], budget)
     if (plan := table.best()) is not None and spent(plan) >= enough:
         return plan
-    # Other options are needed. Each pays a small toll, so that no more are taken than that needs.
-    toll = 0.02 * sum(option.loss for option in plan or cheapest(menus)) + 1e-300
-    tolled = [[o._replace(loss=o.loss + toll * (not o.preferred)) for o in menu] for menu in menus]
-    table = _Table(tolled, budget)
-    return table.best(enough) or table.dearest() or cheapest(menus)
+    # The preferred options cannot use the budget, so allow the others too. Each gets a small extra
+    # loss, so that as few of them as possible are taken.
+    penalty = 0.02 * sum(option.loss for option in plan or cheapest(menus)) + 1e-300
+    every = [
+        [o._replace(loss=o.loss + penalty * (not o.preferred)) for o in menu] for menu in menus
+    ]
+    table = _Table(every, budget)
+    return table.best(enough) or table.most_expensive() or cheapest(menus)
 
 
 def least_cost(menus: Sequence[Menu], loss: float) -> Plan:
     """The cheapest plan of preferred options that loses at most ``loss``, or else loses least."""
     menus = [[option for option in menu if option.preferred] for menu in menus]
-    dearest = sum(max(option.cost for option in menu) for menu in menus)
-    table = _Table(menus, dearest + 0.01 * (dearest - spent(cheapest(menus))))
+    most_expensive = sum(max(option.cost for option in menu) for menu in menus)
+    table = _Table(menus, most_expensive + 0.01 * (most_expensive - spent(cheapest(menus))))
     return table.plan(int(np.argmax(table.losses <= max(loss, table.losses.min()))))
 
 
@@ -84,11 +87,11 @@ class _Table:
         """The plan with the least loss among those that surely cost ``least`` or more."""
         first = (least - self._base) / self._step + len(self._menus)
         losses = np.where(np.arange(len(self.losses)) >= first, self.losses, np.inf)
-        # Of equal losses, the dearest plan has the most to spare.
+        # Among plans with the same estimated loss, the most expensive one is the safest.
         step = len(losses) - 1 - int(losses[::-1].argmin())
         return self.plan(step) if np.isfinite(losses[step]) else None
 
-    def dearest(self) -> Plan | None:
+    def most_expensive(self) -> Plan | None:
         reached = np.flatnonzero(np.isfinite(self.losses))
         return self.plan(int(reached[-1])) if len(reached) else None
 
