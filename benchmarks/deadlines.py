@@ -1,13 +1,13 @@
 """Budgets in measured time, and int8, timed from outside the product against the dense model."""
 
 import copy
+import itertools
 import os
 import statistics
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,13 @@ import torch
 from torch import Tensor, nn
 
 import frappe_compress as fc
-from recipes.common import arguments, header, row, zoo_tasks
+from recipes.common import arguments, count_macs, header, row, zoo_tasks
 
 RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 # The share asked for in each runtime.
 SHARES = {
-    "dncnn": (0.8, 0.4, 0.66),
-    "googlenet": (0.9, 0.57, 0.9),
+    "dncnn": (0.8, 0.39, 0.65),
+    "googlenet": (0.9, 0.56, 0.85),
     "squeezenet": (0.9, 0.8, 0.85),
     "yolo": (0.9, 0.85, 0.9),
     "wnet": (0.9, 0.9, 0.9),
@@ -66,78 +66,60 @@ def milliseconds(
     return [statistics.median(seen[2:]) for seen in times]
 
 
+def compressed(
+    dense: nn.Module, rule: fc.Budget, example: Tensor, inputs: Tensor
+) -> tuple[nn.Module, int]:
+    """A compressed copy, and the seconds that it took."""
+    small, start = copy.deepcopy(dense), time.perf_counter()
+    fc.compress(small, rank=rule, calibration=inputs, example_input=example, progress=False)
+    return small, round(time.perf_counter() - start)
+
+
+def measure(task: Any, runtime: str, rule: fc.Budget, overhead: bool) -> list[object]:
+    """The cells of one row, after the budget."""
+    dense, inputs = task.model(), task.calibration()
+    example = nn.functional.interpolate(inputs[:1], task.shape[2:])
+    try:
+        small, seconds = compressed(dense, rule, example, inputs)
+    except ValueError as error:
+        if not (best := str(error).partition("reached is latency=")[2][:4]):
+            raise
+        return ["", f"refused; the best is {best}", *[""] * 5]
+    pair = [deployed(model, runtime, example, inputs) for model in (dense, small)]
+    before, after = milliseconds(pair, example)
+    macs = count_macs(small, task.shape) / count_macs(dense, task.shape)
+    # Without rounding, the runtimes agree, and the dense model's score is known.
+    in_int8 = [task.score(run) for run in pair] if "int8" in runtime else ["", ""]
+    in_float = task.score(small if "int8" in runtime else pair[1])
+    took = str(seconds)
+    if overhead:
+        warm = compressed(dense, rule, example, inputs)[1]
+        counted = compressed(dense, fc.Budget(macs=macs), example, inputs)[1]
+        took += f"; again {warm}; by MACs {counted}"
+    return [f"{before:.3g}", after / before, macs, in_float, *in_int8[::-1], took]
+
+
 def main() -> None:
     parser = arguments(__doc__, cifar=False, zoo=True)
     parser.add_argument("--models", nargs="+", choices=SHARES, default=list(SHARES))
     parser.add_argument("--runtimes", nargs="+", choices=RUNTIMES, default=RUNTIMES)
     parser.add_argument("--latency", type=float, help="one share for every case")
     parser.add_argument("--macs", type=float, help="a budget in MACs instead")
-    parser.add_argument("--scored", nargs="*", default=list(SHARES), help="networks to score")
+    parser.add_argument(
+        "--overhead", action="store_true", help="repeat with a warm cache, and with a MAC budget"
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    header(
-        "Network",
-        "Runtime",
-        "Budget",
-        "Dense ms",
-        "Share measured",
-        "Dense score",
-        "Score",
-        "Fidelity loss",
-        "Seconds",
-    )
+    times = "Budget", "Dense ms", "Share of the time", "Share of the MACs"
+    header("Network", "Runtime", *times, "Score", "In int8", "Dense in int8", "Seconds")
     with tempfile.TemporaryDirectory() as os.environ["FRAPPE_CACHE_DIR"]:  # so timings start cold
-        for name in args.models:
-            task = zoo_tasks(args.zoo)[name]
-            dense, inputs = task.model(), task.calibration()
-            example = nn.functional.interpolate(inputs[:1], task.shape[2:])
-            for runtime in args.runtimes:
-                share = args.latency or SHARES[name][RUNTIMES.index(runtime)]
-                rule = (
-                    fc.Budget(macs=args.macs)
-                    if args.macs
-                    else fc.Budget(latency=share, runtime=runtime)
-                )
-                label, start = (
-                    f"{args.macs:.2f} of the MACs" if args.macs else share,
-                    time.perf_counter(),
-                )
-                options = {"rank": rule, "calibration": inputs, "example_input": example}
-                try:
-                    small = fc.compress(copy.deepcopy(dense), **options, progress=False)
-                except ValueError as error:
-                    best = str(error).partition("reached is latency=")[2][:4] or str(error)
-                    row(
-                        name,
-                        runtime,
-                        label,
-                        "",
-                        f"refused; the best is {best}",
-                        *[""] * 3,
-                        round(time.perf_counter() - start),
-                    )
-                    continue
-                seconds = round(time.perf_counter() - start)
-                pair = list(
-                    map(
-                        partial(deployed, runtime=runtime, example=example, inputs=inputs),
-                        (dense, small),
-                    )
-                )
-                before, after = milliseconds(pair, example)
-                scored = name in args.scored and runtime != "torch"
-                baseline = task.score(pair[0]) if scored and "int8" in runtime else ""
-                row(
-                    name,
-                    runtime,
-                    label,
-                    before,
-                    after / before,
-                    baseline,
-                    task.score(pair[1]) if scored else "",
-                    (found := fc.summary(small, example).fidelity) and f"{found.loss:.4f}",
-                    seconds,
-                )
+        for name, runtime in itertools.product(args.models, args.runtimes):
+            share = args.latency or SHARES[name][RUNTIMES.index(runtime)]
+            rule, label = fc.Budget(latency=share, runtime=runtime), f"{share:.2f}"
+            if args.macs:
+                rule, label = fc.Budget(macs=args.macs), f"{args.macs:.2f} of the MACs"
+            cells = measure(zoo_tasks(args.zoo)[name], runtime, rule, args.overhead)
+            row(name, runtime, label, *cells)
 
 
 if __name__ == "__main__":

@@ -89,6 +89,14 @@ def test_a_layer_too_wide_for_its_covariance_is_still_improved(trained, monkeypa
     )
 
 
+class Stream(torch.utils.data.IterableDataset):
+    def __init__(self, items):
+        self.items = items
+
+    def __iter__(self):
+        return iter(self.items)
+
+
 def test_every_kind_of_batch_gives_the_same_model(trained):
     images, labels = (part[:48] for part in digits()[0])
     pairs = list(zip(images.split(16), labels.split(16), strict=True))
@@ -100,6 +108,8 @@ def test_every_kind_of_batch_gives_the_same_model(trained):
         pairs,
         iter(pairs),
         torch.utils.data.TensorDataset(images, labels),
+        Stream(pairs),
+        Stream(list(zip(images, labels, strict=True))),
         [{"image": x, "label": y, "path": ["a"] * 16} for x, y in pairs],
     ):
         model = fc.compress(copy.deepcopy(trained), "features.5", rank=4, calibration=calibration)

@@ -280,6 +280,7 @@ def test_strips_equal_the_dense_rebuild(data):
         output = block(inputs)
         torch.testing.assert_close(output, block.to_dense()(inputs))
         assert output.is_contiguous(memory_format=layout)
+        torch.testing.assert_close(torch.vmap(block)(inputs[None])[0], output)
         hooked = copy.deepcopy(block)
         hooked[1].register_forward_hook(lambda *args: None)
         assert not _strips.suits(hooked, inputs)

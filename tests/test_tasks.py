@@ -145,6 +145,15 @@ def test_narrow_floats_train_and_keep_their_dtype(trained, dtype, precision):
     assert fc.evaluate(small, digits()[1]) > before + 5
 
 
+def test_a_float16_teacher_serves_in_bfloat16_and_is_left_as_it_was(trained):
+    small = fc.compress(copy.deepcopy(trained), "features.[25]", rank=3).half()
+    before, teacher = fc.evaluate(small, digits()[1]), trained.half()
+    with unchanged(teacher):
+        fc.finetune(small, digits()[0][0], epochs=3, teacher=teacher, precision="bf16-true")
+    assert {value.dtype for value in teacher.parameters()} == {torch.float16}
+    assert fc.evaluate(small, digits()[1]) > before + 5
+
+
 def seen_by_compress(calibration):
     """The marks of the samples that reach the model; each sample is filled with its own."""
     model, marks = nn.Sequential(nn.Conv2d(4, 8, 3)), set()

@@ -27,7 +27,7 @@ def suits(block: Any, input: Any) -> bool:
         return False
     first, kernel, _ = block
     plain = (type(s) is nn.Conv2d and not (s._forward_hooks or s._forward_pre_hooks) for s in block)
-    return (
+    return bool(
         all(plain)
         and input.shape[1] == first.in_channels
         and input.numel() // input.shape[1] * first.out_channels >= _LARGE
@@ -39,6 +39,7 @@ def suits(block: Any, input: Any) -> bool:
         and not isinstance(kernel.padding, str)
         and kernel.padding[0] < kernel.kernel_size[0]
         and not torch.is_autocast_enabled("cpu")
+        and not torch._C._are_functorch_transforms_active()  # such as vmap
         # A mode, such as the FLOP counter, should see the block as it is written.
         and not (torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack())
     )

@@ -82,9 +82,9 @@ def update_optimizer(
     born = [new for new in born if new not in optimizer.state]
     if isinstance(optimizer, torch.optim.Adagrad) and born:
         options = {key: optimizer.defaults[key] for key in ("initial_accumulator_value", "fused")}
-        for parameter, state in torch.optim.Adagrad(born, **options).state.items():
-            undo.callback(optimizer.state.pop, parameter)
-            optimizer.state[parameter] = state
+        for newcomer, state in torch.optim.Adagrad(born, **options).state.items():
+            undo.callback(optimizer.state.pop, newcomer)
+            optimizer.state[newcomer] = state
     stale: Iterable[Any] = heirs
     if isinstance(optimizer, torch.optim.LBFGS):  # it keeps all parameters in one flat vector
         stale = optimizer.state

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -74,14 +75,17 @@ class Reader:
         """One ``Batch`` with all the samples, or else something whose items ``unpack`` reads."""
         if isinstance(data, Batch):
             return data
-        if isinstance(data, DataLoader | IterableDataset):
+        if isinstance(data, DataLoader):
             return data
+        if isinstance(data, IterableDataset):  # it may yield batches, or single samples
+            with seeded(0):
+                head = list(itertools.islice(data, 1))
+            return self._loader(data, head[0], False) if self._lists_samples(head) else data
         if isinstance(data, Dataset) or self._lists_samples(data):
             if not len(data):
                 raise self.empty()
             with seeded(0):
-                size = batch_size(self._collate([data[0]])[0])
-            return DataLoader(data, size, shuffle, collate_fn=self._collate)
+                return self._loader(data, data[0], shuffle)
         if isinstance(data, _ARRAY | Mapping) or self._is_one_batch(data):
             return self.batch(data)
         if isinstance(data, str) or not isinstance(data, Iterable):
@@ -90,6 +94,10 @@ class Reader:
                 f"got {type(data).__name__}"
             )
         return data
+
+    def _loader(self, data: Any, sample: Any, shuffle: bool) -> DataLoader[Any]:
+        size = batch_size(self._collate([sample])[0])
+        return DataLoader(data, size, shuffle, collate_fn=self._collate)
 
     def unpack(self, raw: Any) -> list[Batch]:
         """The batches in one item of a source; usually one."""

@@ -102,7 +102,8 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
         except torch.onnx.OnnxExporterError:  # some operations need a later set
             program = convert()
         program.optimize()
-    graph = (proto := program.model_proto).graph
+    proto: ModelProto = program.model_proto
+    graph = proto.graph
     _take_roots_for_powers(graph)
     # Drop the parts of a batch that forward ignores, such as its labels.
     for unused in _unused(graph, graph.input) if names else ():

@@ -109,6 +109,7 @@ def finetune(
                     "teacher = copy.deepcopy(model) before it"
                 )
             stack.enter_context(_borrowed(teacher, set()))
+            stack.enter_context(_widened(teacher))
         feed = Feed(Reader(inner, forward, "data"), data, hold_out=validation is None)
         settings = Settings(feed, teacher, repeatable(validation), loss, scorer, lr, seed, progress)
         stack.enter_context(_borrowed(inner, trained))

@@ -92,7 +92,7 @@ class Finetuning(pl.LightningModule):
 
         def factor(step: int) -> float:
             decay = (1 + math.cos(math.pi * step / steps)) / 2
-            return min(1, (step + 1) / warm_up) * decay / _SLOWER**self._setbacks
+            return min(1, (step + 1) / warm_up) * decay / math.pow(_SLOWER, self._setbacks)
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
