@@ -135,7 +135,12 @@ def test_forward_reaches_every_function_that_runs_a_model(trained):
 
 @pytest.mark.parametrize(
     ("dtype", "precision"),
-    [(torch.float32, "bf16-true"), (torch.float16, "32"), (torch.bfloat16, "32")],
+    [
+        (torch.float32, "bf16-true"),
+        (torch.float32, "64-true"),
+        (torch.float16, "32"),
+        (torch.bfloat16, "32"),
+    ],
 )
 def test_narrow_floats_train_and_keep_their_dtype(trained, dtype, precision):
     small = fc.compress(trained, "features.[25]", rank=3).to(dtype)

@@ -26,6 +26,7 @@ from frappe_compress.training._objective import Loss
 from frappe_compress.training._pace import is_noisy
 
 M = TypeVar("M", bound=nn.Module)
+_PRECISIONS = {"16-true": "16-mixed", "bf16-true": "bf16-mixed", "64-true": "32", "64": "32"}
 _TRAINER = {
     "devices": 1,
     "logger": False,
@@ -98,6 +99,11 @@ def finetune(
     if not trained:
         cause = "every parameter is frozen" if parts else "only_blocks is set, but it has no block"
         raise ValueError(f"the model has nothing to train: {cause}")
+    # We set the weights' dtype ourselves, so that we can give it back. Updates would vanish in 16
+    # bits, so weights are held in 32 or more, and only the products are computed in 16.
+    if (precision := str(trainer.get("precision"))) in _PRECISIONS:
+        trainer["precision"] = _PRECISIONS[precision]
+    least = torch.float64 if precision.startswith("64") else torch.float32
     with ExitStack() as stack:
         stack.enter_context(seeded(seed))
         if teacher is not None:
@@ -109,17 +115,14 @@ def finetune(
                     "teacher = copy.deepcopy(model) before it"
                 )
             stack.enter_context(_borrowed(teacher, set()))
-            stack.enter_context(_widened(teacher))
+            stack.enter_context(_widened(teacher, least))
         feed = Feed(Reader(inner, forward, "data"), data, hold_out=validation is None)
         settings = Settings(feed, teacher, repeatable(validation), loss, scorer, lr, seed, progress)
         stack.enter_context(_borrowed(inner, trained))
         for module in (module for part in parts for module in part.modules()):
             # To follow a teacher, a model must give its usual outputs and not those for training.
             module.training = teacher is None or is_noisy(module)
-        # Updates would vanish in 16 bits, so weights stay in 32, and only products are narrow.
-        if (precision := str(trainer.get("precision"))) in ("16-true", "bf16-true"):
-            trainer["precision"] = precision.replace("true", "mixed")
-        stack.enter_context(_widened(inner))
+        stack.enter_context(_widened(inner, least))
         stack.enter_context(_lightning_kept_in_check())
         device = next(iter(trained)).device
         defaults: dict[str, Any] = {**_TRAINER, "accelerator": device.type, "max_epochs": epochs}
@@ -151,8 +154,8 @@ def _borrowed(model: nn.Module, trained: set[nn.Parameter]) -> Iterator[None]:
 
 
 @contextmanager
-def _widened(model: nn.Module) -> Iterator[None]:
-    """Hold every float in at least single precision, and then give each its own dtype back."""
+def _widened(model: nn.Module, least: torch.dtype) -> Iterator[None]:
+    """Hold every float in the dtype ``least`` or a wider one, and then give each its own back."""
 
     def floats() -> dict[str, torch.Tensor]:
         tensors = dict(model.named_parameters()) | dict(model.named_buffers())
@@ -161,7 +164,7 @@ def _widened(model: nn.Module) -> Iterator[None]:
     dtypes = {name: value.dtype for name, value in floats().items()}
     try:
         for value in floats().values():
-            value.data = value.data.to(torch.promote_types(value.dtype, torch.float32))
+            value.data = value.data.to(torch.promote_types(value.dtype, least))
         yield
     finally:
         for name, value in floats().items():
