@@ -112,6 +112,18 @@ def test_a_latency_budget_is_corrected_on_the_whole_model(clock, share):
     assert "no faster" in fc.summary(model, torch.ones(1, 8, 6, 6)).layers[0].note
 
 
+def test_a_plan_that_is_slower_a_little_later_gives_a_warning(clock, monkeypatch):
+    correct = fc.Job.correct
+
+    def fit_and_slow_down(job, plan):
+        monkeypatch.setattr(_latency, "compare", lambda timers: [timers[0], 1.2 * timers[1]])
+        return correct(job, plan) and []
+
+    monkeypatch.setattr(fc.Job, "correct", fit_and_slow_down)
+    with pytest.warns(UserWarning, match=r"took 0\.9\d of the dense model's time"):
+        fc.compress(wide(), rank=fc.Budget(latency=0.8), calibration=torch.randn(16, 8, 6, 6))
+
+
 def test_the_form_is_chosen_by_its_time(clock):
     model = wide()
     first, second = torch.randn(2, 48, 64)

@@ -95,7 +95,8 @@ class Job:
     def total(self, ranks: Ranks, unit: str = "macs") -> float:
         """What the whole model costs at ``ranks``. ``{}`` gives the dense model's cost.
 
-        A time is measured on the whole model, and is not the sum of its layers' times.
+        A time is measured on the whole model, and is not the sum of its layers' times. Asking
+        again about a plan gives another measurement.
         """
         return self._costs_in(unit).total(self._choices(ranks))
 

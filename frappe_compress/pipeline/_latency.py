@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +30,8 @@ from frappe_compress.runtime._stopwatch import (
 VECTOR = 16  # the most channels that a CPU handles at once
 SMALL_RANKS = (2, 4, 8, 16, 24, 32)  # timed one by one; 24 also shows what a half-full vector costs
 
+Plan = frozenset[tuple[Dense, Choice]]
+
 
 class Latency:
     """Each layer is timed alone at a few ranks, and the whole model whenever its total is asked."""
@@ -42,12 +45,10 @@ class Latency:
         form: str,
         progress: Progress,
     ) -> None:
-        self._model, self._example, self._runtime, self._progress = (
-            model,
-            example,
-            runtime,
-            progress,
-        )
+        self._model, self._example, self._runtime = model, example, runtime
+        self._progress = progress
+        self._asked: Counter[Plan] = Counter()
+        self._last_timer: dict[Plan, Timer] = {}  # kept, since an export takes seconds
         self._profile = profile(model, example)
         self._times: dict[tuple[Dense, Layout], dict[int, float]] = {}
         self._dense: dict[Dense, float] = {}
@@ -97,26 +98,31 @@ class Latency:
         return self._dense[layer] * share
 
     def total(self, choices: Mapping[Dense, Choice]) -> float:
-        dense = self._remembered({}, self._dense_total)
-        return (
-            dense * self._remembered(choices, partial(self._share, choices)) if choices else dense
-        )
+        dense = self._remembered({}, 0, self._dense_total)
+        if not (plan := frozenset(choices.items())):
+            return dense
+        self._asked[plan] += 1
+        return dense * self._remembered(choices, self._asked[plan], partial(self._share, plan))
 
     def _dense_total(self) -> float:
         return at_usual_speed([self._timer], self._runtime, device_of(self._model), 0.5)[0]
 
-    def _share(self, choices: Mapping[Dense, Choice]) -> float:
-        blocks = {layer: placeholder(layer, *choice) for layer, choice in choices.items()}
-        timer = model_timer(self._model, blocks, self._example, self._runtime)
-        dense, planned = compare([self._timer, timer])
+    def _share(self, plan: Plan) -> float:
+        if plan not in self._last_timer:
+            blocks = {layer: placeholder(layer, *choice) for layer, choice in plan}
+            timer = model_timer(self._model, blocks, self._example, self._runtime)
+            self._last_timer = {plan: timer}
+        dense, planned = compare([self._timer, self._last_timer[plan]])
         return planned / dense
 
-    def _remembered(self, choices: Mapping[Dense, Choice], measure: Callable[[], float]) -> float:
-        """A whole model's time is cached too, by all that can be seen of the model and the plan."""
+    def _remembered(
+        self, choices: Mapping[Dense, Choice], attempt: int, measure: Callable[[], float]
+    ) -> float:
+        """A whole model's times are cached too, by all that can be seen of the model and plan."""
         calls = [(found, choices.get(layer)) for layer, found in self._profile.calls.items()]  # type: ignore[call-overload]
         weights = [(p.stride(), p.dtype, p.device) for p in self._model.parameters()]
         code = _code_of(self._example.forward), [_code_of(m.forward) for m in self._model.modules()]
-        settings = repr(self._model), calls, weights, code, environment(self._runtime)
+        settings = repr(self._model), calls, weights, code, attempt, environment(self._runtime)
         with self._progress.stage(f"timing the model in {self._runtime}", 1) as tick:
             tick(0)
             return remembered("timings", settings, measure)

@@ -75,7 +75,8 @@ class Budget:
     def ranks(self, job: Job) -> Ranks:
         unit, share = self._target()
         if unit == "latency":
-            ranks = checked(job, Deadline(job, self.runtime or TORCH, float(share)).plan)
+            deadline = Deadline(job, self.runtime or TORCH, float(share))
+            deadline.confirm(ranks := checked(job, deadline.plan))
         else:
             ranks = self._counted(job, unit, float(share))
         explain(job, ranks, "the budget is better saved on other layers")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import warnings
 
 from frappe_compress.pipeline._job import Job, Ranks
 from frappe_compress.pipeline._select import listed
@@ -14,6 +15,7 @@ _log = logging.getLogger("frappe_compress")
 _TIMINGS = 6  # of the whole model, for one plan
 _WINDOW = (0.96, 1.02)  # a plan within these multiples of the budget ends the search
 _AIM = 0.99
+_MISSED = 1.08  # times the budget; if the final plan stays slower than this, the user is warned
 
 
 class Deadline:
@@ -57,6 +59,23 @@ class Deadline:
         if not (plans := [ranks for measured, ranks in tried if self._meets(measured)]):
             raise self._refusal(min(measured for measured, _ in tried))
         return min(plans, key=lambda ranks: estimated_loss(self._job, ranks))
+
+    def confirm(self, ranks: Ranks) -> None:
+        """Time the final plan again, now that fitting it has let some time pass.
+
+        Taking turns cancels a slow spell only if it slows both models alike. On a shared machine,
+        the cost of passing values between threads changes too, and blocks pass more of them.
+        """
+        for _ in range(2):
+            if (later := self._measure(ranks)) <= min(_MISSED * self._share, 1):
+                return
+        warnings.warn(
+            f"the plan met Budget(latency={self._share:.3g}) when it was chosen, but took "
+            f"{later:.2f} of the dense model's time a little later, so times on this machine are "
+            "unsteady. Leave a margin, or measure on an idle machine or on one thread; setting "
+            "FRAPPE_CACHE_DIR to an empty folder discards the times measured so far",
+            stacklevel=5,
+        )
 
     def _to_ask(self) -> float:
         wanted = 1 - _AIM * self._share
