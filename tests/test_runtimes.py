@@ -38,15 +38,6 @@ def test_taking_turns_cancels_a_slow_spell():
     assert (dense, small) == (10, 4)
 
 
-def test_turns_go_on_only_while_the_ratio_is_in_doubt():
-    def rounds(times):
-        calls, times = [], itertools.cycle(times)
-        _clock.take_turns([lambda: calls.append(1) or 10, lambda: next(times)], 0, patience=20)
-        return len(calls) - 1
-
-    assert (rounds([4]), rounds([3, 4, 5])) == (5, 20)
-
-
 def test_layers_timed_in_a_slow_spell_can_be_compared_with_others(tmp_path, monkeypatch):
     monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(_stopwatch, "_LAYER_SECONDS", 0)
@@ -110,6 +101,13 @@ def test_a_latency_budget_is_corrected_on_the_whole_model(clock, share):
     assert 0.92 * share <= model_ms(model) / 40 <= 1.02 * share
     assert all(rank % 16 == 0 for rank in ranks(model).values())
     assert "no faster" in fc.summary(model, torch.ones(1, 8, 6, 6)).layers[0].note
+
+
+def test_one_lucky_timing_does_not_pass_a_slow_plan(clock, monkeypatch):
+    luck = itertools.chain([0.93], itertools.repeat(1))
+    monkeypatch.setattr(_latency, "compare", lambda timers: [timers[0], next(luck) * timers[1]])
+    model = fc.compress(wide(), rank=fc.Budget(latency=0.8), calibration=torch.randn(16, 8, 6, 6))
+    assert model_ms(model) / 40 <= 1.02 * 0.8
 
 
 def test_a_plan_that_is_slower_a_little_later_gives_a_warning(clock, monkeypatch):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import statistics
 import time
 from collections import defaultdict
@@ -16,7 +15,6 @@ from torch import nn
 Timer = Callable[[], float]  # runs something once, and returns its milliseconds
 
 _ROUNDS = (5, 200)  # the fewest and the most
-_PRECISE = 0.015  # a relative standard error
 
 
 def _now(device: torch.device | None) -> float:
@@ -32,34 +30,23 @@ def timed(run: Callable[[], Any], device: torch.device | None = None) -> float:
     return 1000 * (_now(device) - start)
 
 
-def take_turns(timers: Sequence[Timer], seconds: float = 2.0, patience: int = 0) -> list[float]:
+def take_turns(timers: Sequence[Timer], seconds: float) -> list[float]:
     """Typical milliseconds of each timer, from at least five rounds and about ``seconds``.
 
     They alternate, and each is taken as a ratio to the first one in the same round. A slow spell
-    of the machine therefore cancels out. If a ratio is still in doubt after that time, the rounds
-    go on until there are ``patience`` of them.
+    of the machine therefore cancels out.
     """
     for timer in timers:  # the first call allocates memory and picks kernels
         timer()
     seen: list[list[float]] = []
     deadline = time.perf_counter() + seconds
-    while (
-        len(seen) < _ROUNDS[0]
-        or (len(seen) < _ROUNDS[1] and time.perf_counter() < deadline)
-        or (len(seen) < patience and _in_doubt(seen))
-    ):
+    while len(seen) < _ROUNDS[0] or (len(seen) < _ROUNDS[1] and time.perf_counter() < deadline):
         seen.append([timer() for timer in timers])
     first = statistics.median(times[0] for times in seen)
     return [
         first * statistics.median(times[index] / times[0] for times in seen)
         for index in range(len(timers))
     ]
-
-
-def _in_doubt(seen: Sequence[Sequence[float]]) -> bool:
-    """Whether the standard error of any ratio to the first timer is too large."""
-    columns = zip(*([math.log(t / times[0]) for t in times] for times in seen), strict=True)
-    return any(statistics.stdev(logs) / len(seen) ** 0.5 > _PRECISE for logs in columns)
 
 
 def layer_times(

@@ -30,8 +30,7 @@ from frappe_compress.runtime._onnx import Session, export, feed, require_onnx
 TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 
 _YARDSTICK = (1, 64, 32, 32)  # the input of a convolution that shows how fast the machine is
-_LAYER_SECONDS = 0.05
-_MODEL_SECONDS, _MODEL_PATIENCE = 1.5, 15
+_LAYER_SECONDS, _MODEL_SECONDS = 0.05, 1.5
 
 
 def check_runtime(runtime: Any) -> None:
@@ -68,7 +67,7 @@ def model_timer(
 
 def compare(timers: Sequence[Timer]) -> list[float]:
     """Milliseconds of whole models, of which the first should be the dense one."""
-    return take_turns(timers, _MODEL_SECONDS, _MODEL_PATIENCE)
+    return take_turns(timers, _MODEL_SECONDS)
 
 
 def placeholder(layer: Dense, rank: int, form: str) -> CPBlock:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import statistics
 import warnings
 
 from frappe_compress.pipeline._job import Job, Ranks
@@ -12,9 +13,10 @@ from frappe_compress.pipeline.rules._menus import Menus, estimated_loss
 from frappe_compress.pipeline.rules._search import cheapest, least_loss, spent
 
 _log = logging.getLogger("frappe_compress")
-_TIMINGS = 6  # of the whole model, for one plan
+_PLANS = 6  # the most that are timed in one search
 _WINDOW = (0.96, 1.02)  # a plan within these multiples of the budget ends the search
 _AIM = 0.99
+_NEAR = 0.08  # a plan this close to the budget is timed three times
 _MISSED = 1.08  # times the budget; if the final plan stays slower than this, the user is warned
 
 
@@ -40,9 +42,9 @@ class Deadline:
             raise self._refusal(least)
         options = menus.with_losses()
         tried: list[tuple[float, Ranks]] = []
-        for attempt in range(_TIMINGS):
+        for attempt in range(_PLANS):
             met = any(self._meets(measured) for measured, _ in tried)
-            asked = 1.0 if attempt == _TIMINGS - 1 and not met else self._to_ask()
+            asked = 1.0 if attempt == _PLANS - 1 and not met else self._to_ask()
             plan = least_loss(options, (1 - asked) * menus.dense - menus.fixed)
             promised = 1 - (menus.fixed + spent(plan)) / menus.dense
             tried.append((measured := self._measure(ranks := menus.ranks(plan)), ranks))
@@ -67,7 +69,7 @@ class Deadline:
         the cost of passing values between threads changes too, and blocks pass more of them.
         """
         for _ in range(2):
-            if (later := self._measure(ranks)) <= min(_MISSED * self._share, 1):
+            if (later := self._measure_once(ranks)) <= min(_MISSED * self._share, 1):
                 return
         warnings.warn(
             f"the plan met Budget(latency={self._share:.3g}) when it was chosen, but took "
@@ -91,6 +93,13 @@ class Deadline:
         return measured <= _WINDOW[1] * self._share and measured < 1
 
     def _measure(self, ranks: Ranks) -> float:
+        """The plan's share of the time. It is measured with care only where that could matter."""
+        first = self._measure_once(ranks)
+        if abs(first / self._share - 1) > _NEAR:
+            return first
+        return statistics.median([first, self._measure_once(ranks), self._measure_once(ranks)])
+
+    def _measure_once(self, ranks: Ranks) -> float:
         return self._job.total(ranks, self._runtime) / self._menus.dense
 
     def _refusal(self, least: float) -> ValueError:
