@@ -53,17 +53,19 @@ def deployed(model: nn.Module, runtime: str, example: Tensor, inputs: Tensor) ->
 
 @torch.no_grad()
 def milliseconds(
-    runs: list[Callable[..., Any]], example: Tensor, seconds: float = 4.0
-) -> list[float]:
-    """The median of each, while they take turns."""
+    runs: list[Callable[..., Any]], example: Tensor, seconds: float = 6.0
+) -> tuple[float, float]:
+    """The first run's median time, and the second's by its median ratio, while they take turns."""
     times: list[list[float]] = [[] for _ in runs]
     end = time.perf_counter() + seconds
-    while len(times[0]) < 11 or time.perf_counter() < end:
+    while len(times[0]) < 17 or time.perf_counter() < end:
         for run, seen in zip(runs, times, strict=True):
             start = time.perf_counter()
             run(example)
             seen.append(1000 * (time.perf_counter() - start))
-    return [statistics.median(seen[2:]) for seen in times]
+    dense, small = (seen[2:] for seen in times)
+    ratio = statistics.median(after / before for before, after in zip(dense, small, strict=True))
+    return statistics.median(dense), statistics.median(dense) * ratio
 
 
 def compressed(

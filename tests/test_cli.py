@@ -162,7 +162,7 @@ def test_help_waits_for_no_torch():
 def clock(monkeypatch):
     """Blocks take time in proportion to their rank, so that the outcome is the same everywhere."""
 
-    def time_layer(layer, call, form, ranks, runtime):
+    def time_layer(layer, call, form, ranks, runtime, seconds):
         return [1.0, *(rank / 50 for rank in ranks)]
 
     def total(self, choices):

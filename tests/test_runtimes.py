@@ -40,12 +40,11 @@ def test_taking_turns_cancels_a_slow_spell():
 
 def test_layers_timed_in_a_slow_spell_can_be_compared_with_others(tmp_path, monkeypatch):
     monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(_stopwatch, "_LAYER_SECONDS", 0)
 
     def dense_ms(channels, slowness):
         monkeypatch.setattr(_stopwatch, "timed", lambda run, device: slowness * run().numel())
         call = Call(0, (1, 4, 5, 5), (1, channels, 3, 3), False)
-        return _stopwatch.time_layer(nn.Conv2d(4, channels, 3), call, "cp3", [2], "torch")[0]
+        return _stopwatch.time_layer(nn.Conv2d(4, channels, 3), call, "cp3", [2], "torch", 0)[0]
 
     assert (dense_ms(8, slowness=1), dense_ms(16, slowness=3)) == pytest.approx((72, 144))
 
@@ -82,7 +81,7 @@ def model_ms(model):
 
 @pytest.fixture
 def clock(monkeypatch):
-    def time_layer(layer, call, form, ranks, runtime):
+    def time_layer(layer, call, form, ranks, runtime, seconds):
         return [made_up_ms(layer, rank, form) for rank in (None, *ranks)]
 
     def model_timer(model, blocks, batch, runtime):
@@ -153,11 +152,10 @@ def test_int8_counts_the_rounding_in_the_loss(trained):
 @pytest.mark.parametrize("runtime", _stopwatch.RUNTIMES)
 def test_each_shape_is_timed_once_for_a_runtime_and_a_thread_count(runtime, tmp_path, monkeypatch):
     monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(_stopwatch, "_LAYER_SECONDS", 0)
 
     def times():
         call = Call(0, (1, 16, 6, 6), (1, 16, 4, 4), False)
-        return _stopwatch.time_layer(nn.Conv2d(16, 16, 3), call, "cp3", [4, 16], runtime)
+        return _stopwatch.time_layer(nn.Conv2d(16, 16, 3), call, "cp3", [4, 16], runtime, 0)
 
     first = times()
     _cache._memory.clear()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +12,7 @@ from torch import nn
 
 from frappe_compress._cache import remembered
 from frappe_compress._progress import Progress
-from frappe_compress.blocks._cost import profile
+from frappe_compress.blocks._cost import Call, profile
 from frappe_compress.blocks._layout import Dense, Layout
 from frappe_compress.data._batch import Batch
 from frappe_compress.pipeline.calibration._calibrator import Choice
@@ -29,6 +29,7 @@ from frappe_compress.runtime._stopwatch import (
 
 VECTOR = 16  # the most channels that a CPU handles at once
 SMALL_RANKS = (2, 4, 8, 16, 24, 32)  # timed one by one; 24 also shows what a half-full vector costs
+_LAYER_SECONDS = 5.0  # for timing all layers, beyond the fewest rounds
 
 Plan = frozenset[tuple[Dense, Choice]]
 
@@ -53,6 +54,12 @@ class Latency:
         self._times: dict[tuple[Dense, Layout], dict[int, float]] = {}
         self._dense: dict[Dense, float] = {}
         layers = list(layers)
+        # Layers of one shape are timed once, so the shapes that do most work get the most time.
+        self._seconds: dict[tuple[str, Call], float] = defaultdict(float)
+        for layer in layers:
+            for call in self._profile.calls.get(layer, ()):
+                share = call.macs / max(self._profile.macs, 1)
+                self._seconds[repr(layer), call] += share * _LAYER_SECONDS
         with progress.stage(f"timing layers in {runtime}", len(layers)) as tick:
             for layer in layers:
                 self._shares(layer, form)
@@ -70,9 +77,11 @@ class Latency:
             large = (int(largest * share) // VECTOR * VECTOR for share in (0.3, 0.6))
             ranks = sorted({1, *(r for r in (*SMALL_RANKS, *large) if 0 < r <= largest)})
             ranks = ranks[-7:] if largest > 4 else ranks
-            calls = self._profile.calls.get(layer, ())
-            times = sum(np.array(time_layer(layer, c, form, ranks, self._runtime)) for c in calls)
-            dense, *blocks = np.broadcast_to(times, len(ranks) + 1).tolist()
+            times = np.zeros(len(ranks) + 1)
+            for call in self._profile.calls.get(layer, ()):
+                seconds = self._seconds[repr(layer), call]
+                times += time_layer(layer, call, form, ranks, self._runtime, seconds)
+            dense, *blocks = times.tolist()
             self._dense.setdefault(layer, dense)
             self._times[layer, layout] = {
                 r: t / (dense or 1) for r, t in zip(ranks, blocks, strict=True)

@@ -30,7 +30,7 @@ from frappe_compress.runtime._onnx import Session, export, feed, require_onnx
 TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 
 _YARDSTICK = (1, 64, 32, 32)  # the input of a convolution that shows how fast the machine is
-_LAYER_SECONDS, _MODEL_SECONDS = 0.05, 1.5
+_MODEL_SECONDS = 1.5
 
 
 def check_runtime(runtime: Any) -> None:
@@ -45,7 +45,9 @@ def device_of(model: nn.Module) -> torch.device:
 
 def graph_timer(graph: Any, batch: Batch) -> Timer:
     session = Session(graph)
-    return partial(timed, partial(session.session.run, None, feed(session.names, batch)))
+    run = partial(session.session.run, None, feed(session.names, batch))
+    run()  # onnxruntime plans its memory in the first run, and allocates it anew in the second
+    return partial(timed, run)
 
 
 def model_timer(
@@ -81,7 +83,7 @@ def placeholder(layer: Dense, rank: int, form: str) -> CPBlock:
 
 
 def time_layer(
-    layer: Dense, call: Call, form: str, ranks: Sequence[int], runtime: str
+    layer: Dense, call: Call, form: str, ranks: Sequence[int], runtime: str, seconds: float
 ) -> list[float]:
     """Milliseconds of one call of ``layer``, and then of a block at each rank. They are cached."""
     weight = layer.weight
@@ -91,7 +93,7 @@ def time_layer(
     def measure() -> list[float]:
         modules = [layer, *(placeholder(layer, rank, form) for rank in ranks)]
         timers = _layer_timers(modules, call, runtime)
-        times = at_usual_speed(timers, runtime, weight.device, _LAYER_SECONDS)
+        times = at_usual_speed(timers, runtime, weight.device, seconds)
         if runtime == TORCH:
             return times
         *times, overhead = times

@@ -13,7 +13,7 @@ from frappe_compress.pipeline.rules._menus import Menus, estimated_loss
 from frappe_compress.pipeline.rules._search import cheapest, least_loss, spent
 
 _log = logging.getLogger("frappe_compress")
-_PLANS = 6  # the most that are timed in one search
+_PLANS = 8  # the most that are timed in one search
 _WINDOW = (0.96, 1.02)  # a plan within these multiples of the budget ends the search
 _AIM = 0.99
 _NEAR = 0.08  # a plan this close to the budget is timed three times
