@@ -76,7 +76,7 @@ class Budget:
         unit, share = self._target()
         if unit == "latency":
             deadline = Deadline(job, self.runtime or TORCH, float(share))
-            deadline.confirm(ranks := checked(job, deadline.plan))
+            deadline.confirm(ranks := checked(job, deadline.plan, deadline.draft))
         else:
             ranks = self._counted(job, unit, float(share))
         explain(job, ranks, "the budget is better saved on other layers")
@@ -98,13 +98,16 @@ class Budget:
         return checked(job, lambda: menus.ranks(least_loss(menus.with_losses(), *limits)))
 
 
-def checked(job: Job, plan: Callable[[], Ranks]) -> Ranks:
-    """Plan, and plan again for as long as a check finds wrong estimates. Keep the best."""
+def checked(job: Job, plan: Callable[[], Ranks], draft: Callable[[], Ranks] | None = None) -> Ranks:
+    """Plan, and plan again for as long as a check finds wrong estimates. Keep the best.
+
+    If ``plan`` is slow, ``draft`` foresees its result well enough to tell whether it is worth it.
+    """
     plans = [plan()]
     while len(plans) < _PLANS and (wrong := job.correct(plans[-1])):
-        ranks = plan()
+        ranks = (draft or plan)()
         if estimated_loss(job, ranks) >= _WORTH_A_FIT * estimated_loss(job, plans[-1]):
             break
         _log.info("planning again, since the loss was underestimated in %s", ", ".join(wrong))
-        plans.append(ranks)
+        plans.append(plan() if draft else ranks)
     return min(plans, key=lambda ranks: found.loss if (found := job.fidelity(ranks)) else 0.0)

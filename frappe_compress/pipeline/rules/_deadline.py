@@ -10,7 +10,7 @@ import warnings
 from frappe_compress.pipeline._job import Job, Ranks
 from frappe_compress.pipeline._select import listed
 from frappe_compress.pipeline.rules._menus import Menus, estimated_loss
-from frappe_compress.pipeline.rules._search import cheapest, least_loss, spent
+from frappe_compress.pipeline.rules._search import Menu, Plan, cheapest, least_loss, spent
 
 _log = logging.getLogger("frappe_compress")
 _PLANS = 8  # the most that are timed in one search
@@ -44,10 +44,11 @@ class Deadline:
         tried: list[tuple[float, Ranks]] = []
         for attempt in range(_PLANS):
             met = any(self._meets(measured) for measured, _ in tried)
-            asked = 1.0 if attempt == _PLANS - 1 and not met else self._to_ask()
-            plan = least_loss(options, (1 - asked) * menus.dense - menus.fixed)
+            last_hope = attempt == _PLANS - 1 and not met
+            plan = cheapest(options) if last_hope else self._next(options)
             promised = 1 - (menus.fixed + spent(plan)) / menus.dense
             tried.append((measured := self._measure(ranks := menus.ranks(plan)), ranks))
+            self._seen.append((promised, 1 - measured))
             _log.info(
                 "a plan promised %.0f%% of the time, and takes %.0f%%",
                 100 - 100 * promised,
@@ -57,10 +58,13 @@ class Deadline:
                 break
             if plan == cheapest(options) and measured > share:
                 break
-            self._seen.append((promised, 1 - measured))
         if not (plans := [ranks for measured, ranks in tried if self._meets(measured)]):
             raise self._refusal(min(measured for measured, _ in tried))
         return min(plans, key=lambda ranks: estimated_loss(self._job, ranks))
+
+    def draft(self) -> Ranks:
+        """The plan that would be timed next."""
+        return self._menus.ranks(self._next(self._menus.with_losses()))
 
     def confirm(self, ranks: Ranks) -> None:
         """Time the final plan again, now that fitting it has let some time pass.
@@ -78,6 +82,9 @@ class Deadline:
             "FRAPPE_CACHE_DIR to an empty folder discards the times measured so far",
             stacklevel=5,
         )
+
+    def _next(self, options: list[Menu]) -> Plan:
+        return least_loss(options, (1 - self._to_ask()) * self._menus.dense - self._menus.fixed)
 
     def _to_ask(self) -> float:
         wanted = 1 - _AIM * self._share
