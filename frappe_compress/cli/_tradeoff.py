@@ -45,7 +45,9 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
         metric, judge = _judge(
             task, fitter.calibrator.reference, bool(data.labelled or task.metric)
         )
+        skipped = dict(job.skipped)
         for rule in [None, *rules]:
+            job.skipped = dict(skipped)  # without the reasons of the last budget
             label = "dense" if rule is None else f"{rule.latency:.2g}"
             _log.info("measuring %s", "the dense model" if rule is None else f"the budget {label}")
             try:

@@ -44,19 +44,21 @@ def plot_tradeoff(
     """Draw a line of (label, milliseconds, score) for each runtime, from the dense model on."""
     figure = _figure(8, 4.6)
     axes = figure.subplots()
-    for (runtime, points), colour in zip(lines.items(), (_BLUE, _ORANGE), strict=False):
+    # One line has its labels below and the other above, since the two often overlap.
+    for (runtime, points), colour, lift in zip(
+        lines.items(), (_BLUE, _ORANGE), (-17, 11), strict=False
+    ):
         _, times, scores = zip(*points, strict=True)
-        axes.plot(times, scores, "o-", color=colour, ms=5, label=runtime)
-        axes.plot(times[0], scores[0], "*", color=colour, ms=16)
-        for label, time, score in points:
-            axes.annotate(
-                label, (time, score), (7, -13), textcoords="offset points", color=colour, fontsize=9
-            )
+        axes.plot(times, scores, "o-", color=colour, ms=5, label=f"compressed, in {runtime}")
+        axes.plot(times[0], scores[0], "*", color=colour, ms=14, label=f"dense, in {runtime}")
+        style = {"textcoords": "offset points", "ha": "center", "color": colour, "fontsize": 9}
+        for label, time, score in points[1:]:
+            axes.annotate(label, (time, score), (0, lift), **style)  # type: ignore[arg-type]
     axes.margins(0.12)
     axes.set(xlabel="measured time (ms)", ylabel=_axis(metric), xlim=0)
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return _finish(figure, path)
 
 
