@@ -292,3 +292,10 @@ def test_the_same_seed_gives_the_same_model_and_no_call_changes_global_state(tra
     fc.save(first, tmp_path / "model.safetensors")
     fc.load(trained, tmp_path / "model.safetensors")
     assert state() == before
+
+
+def test_a_pick_that_nothing_checked_is_logged_as_such(trained, caplog):
+    fc.compress(trained, "features.2", example_input=digits()[0][0][:8])
+    assert "weights alone" not in caplog.text
+    fc.compress(trained, "features.5")
+    assert "weights alone" in caplog.text

@@ -112,6 +112,11 @@ def compress(
         _log.info("%s", measured)
     if message := _caution(job, fitter, bool(blocks), measured):
         warnings.warn(message, stacklevel=2)
+    elif measured is None and isinstance(rank, RankRule):
+        _log.warning(
+            "compress chose ranks from the weights alone, and had no inputs to check them on; "
+            "check the model's score, or pass example_input=, which also loses less accuracy"
+        )
     layers = named_layers(job.model)
     with ExitStack() as undo:
         for dense, block in blocks.items():
