@@ -2,6 +2,10 @@
 
 import copy
 import itertools
+import platform
+import subprocess
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
@@ -17,7 +21,7 @@ from frappe_compress import _cache
 from frappe_compress.blocks import _strips
 from frappe_compress.blocks._cost import Call
 from frappe_compress.pipeline import _latency
-from frappe_compress.runtime import _clock, _onnx, _stopwatch
+from frappe_compress.runtime import _clock, _heap, _onnx, _stopwatch
 from frappe_compress.runtime._layer_graph import layer_graph
 from frappe_compress.training._curve import Point
 from tests.helpers import digits, ranks, relative, unchanged
@@ -47,6 +51,39 @@ def test_layers_timed_in_a_slow_spell_can_be_compared_with_others(tmp_path, monk
         return _stopwatch.time_layer(nn.Conv2d(4, channels, 3), call, "cp3", [2], "torch", 0)[0]
 
     assert (dense_ms(8, slowness=1), dense_ms(16, slowness=3)) == pytest.approx((72, 144))
+
+
+@pytest.mark.parametrize(
+    ("system", "shares", "expected"),
+    [(0.0, [0.7], 0.7), (0.4, [0.7, 0.9], 0.9), (0.4, [0.7, 0.6], 0.7)],
+)
+def test_a_share_that_met_page_faults_is_also_measured_without(
+    system, shares, expected, monkeypatch
+):
+    clock = iter([SimpleNamespace(user=5, system=1), SimpleNamespace(user=6, system=1 + system)])
+    monkeypatch.setattr(_heap, "os", SimpleNamespace(times=lambda: next(clock)))
+    assert _heap.in_slower_state(iter(shares).__next__, 2**20) == expected
+
+
+FAULTS = """
+import resource
+from frappe_compress.runtime._heap import reusing_memory
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    bytearray(2**26)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+print(faults())
+with reusing_memory(2**27):
+    print(faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the behaviour is glibc's")
+def test_a_hole_in_the_heap_is_reused_without_page_faults():
+    before, inside = map(int, subprocess.check_output([sys.executable, "-c", FAULTS]).split())
+    assert inside < before / 4
 
 
 def test_a_local_response_norm_is_exported_with_roots(tmp_path):

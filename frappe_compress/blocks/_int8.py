@@ -39,7 +39,7 @@ def prepare_for_int8(block: CPBlock, inputs: Tensor, dense: nn.Module | None = N
         block.bias.sub_(change.mean(0))
     if dense is not None:
         error = (type(dense).forward(dense, inputs) - values[-1]).square().mean()
-        if not change.var(0).mean() <= _NEXT_TO_NOTHING * error:
+        if not change.var(0, correction=0).mean() <= _NEXT_TO_NOTHING * error:
             block.load_state_dict(before)
 
 

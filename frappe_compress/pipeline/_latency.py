@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from frappe_compress._cache import remembered
@@ -17,7 +18,9 @@ from frappe_compress.blocks._layout import Dense, Layout
 from frappe_compress.data._batch import Batch
 from frappe_compress.pipeline.calibration._calibrator import Choice
 from frappe_compress.runtime._clock import Timer
+from frappe_compress.runtime._heap import in_slower_state
 from frappe_compress.runtime._stopwatch import (
+    TORCH,
     at_usual_speed,
     compare,
     device_of,
@@ -30,6 +33,7 @@ from frappe_compress.runtime._stopwatch import (
 VECTOR = 16  # the most channels that a CPU handles at once
 SMALL_RANKS = (2, 4, 8, 16, 24, 32)  # timed one by one; 24 also shows what a half-full vector costs
 _LAYER_SECONDS = 5.0  # for timing all layers, beyond the fewest rounds
+_LIVE_OUTPUTS = 16  # a run is taken to hold at most this many of its largest layer's outputs
 
 Plan = frozenset[tuple[Dense, Choice]]
 
@@ -121,8 +125,15 @@ class Latency:
             blocks = {layer: placeholder(layer, *choice) for layer, choice in plan}
             timer = model_timer(self._model, blocks, self._example, self._runtime)
             self._last_timer = {plan: timer}
-        dense, planned = compare([self._timer, self._last_timer[plan]])
-        return planned / dense
+
+        def share() -> float:
+            dense, planned = compare([self._timer, self._last_timer[plan]])
+            return planned / dense
+
+        if self._runtime != TORCH:  # onnxruntime keeps its memory from run to run
+            return share()
+        largest = max(self._profile.activations, default=0)
+        return in_slower_state(share, _LIVE_OUTPUTS * largest * torch.float32.itemsize)
 
     def _remembered(
         self, choices: Mapping[Dense, Choice], attempt: int, measure: Callable[[], float]
