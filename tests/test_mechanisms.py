@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
 from torch import nn
 
 import frappe_compress as fc
 from frappe_compress.cp import _regression
 from frappe_compress.data import _emphasis
+from frappe_compress.data._batch import Batch
 from frappe_compress.pipeline import _inputs, _losses
 from frappe_compress.pipeline.calibration import _audit, _calibrator, _layer_fit, _survey
 from tests.helpers import digits, ranks, relative
@@ -148,6 +150,18 @@ def test_a_detectors_rare_positives_count_without_a_hint(on_and_off):
 
     on, off = on_and_off(on_objects, _emphasis, "find_gates", lambda values: None)
     assert on < 0.3 * off
+
+
+def test_a_detectors_signal_is_what_no_constant_output_can_give():
+    maps = torch.randn(32, 4, 10, 10) + torch.tensor([0.0, 9.0, 0.0, -6.0]).view(4, 1, 1)
+    maps[:, 0] = 14 * (torch.rand(32, 10, 10) < 0.02) - 11.0
+    emphasis = _emphasis.Emphasis([Batch((torch.zeros(32, 1),), 32)], [[maps]])
+
+    def loss(constants):
+        guess = torch.tensor(constants).view(4, 1, 1).expand_as(maps)
+        return float(emphasis.loss([guess], [maps]))
+
+    assert minimize(loss, [0.0] * 4, method="Powell").fun == pytest.approx(1, rel=0.01)
 
 
 def test_a_restored_picture_is_judged_by_what_it_changes(on_and_off):

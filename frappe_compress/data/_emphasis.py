@@ -92,11 +92,30 @@ def _describe(values: list[Tensor], batches: Sequence[Batch]) -> _Output:
     if (found := find_gates(values)) is not None:
         level = sum(float(_activity(value, found[1]).mean()) for value in values) / len(values)
         kind = _Output(False, *found, level)
-    centre = sum(float(value.mean()) for value in values if value.numel()) / len(values)
+    centre = _centre(kind, values)
     signal = [_mean_square(kind.weigh(value - centre, value)) for value in values]
     changes = [_change(value, batch) for value, batch in zip(values, batches, strict=True)]
     energy = min(sum(signal), sum(changes) or math.inf) or sum(map(_mean_square, values))
     return replace(kind, energy=energy / len(values) or 1.0)
+
+
+def _centre(kind: _Output, values: list[Tensor]) -> Tensor | float:
+    """The constant from which an output's signal is measured.
+
+    Where gates pick out a few positions, it is each channel's mean at those. Their distance from
+    the background is large and always alike, and would make every error look small.
+    """
+    if kind.gates is None:
+        return sum(float(value.mean()) for value in values if value.numel()) / len(values)
+    sums = []
+    for value in values:
+        weights = kind.weigh(torch.ones_like(value), value).square_()
+        axes = [0, *range(2, value.ndim)]
+        sums.append(
+            torch.stack([part.sum(axes, keepdim=True) for part in (weights * value, weights)])
+        )
+    weighted, total = torch.stack(sums).sum(0)
+    return weighted / total
 
 
 def _mean_square(value: Tensor) -> float:
