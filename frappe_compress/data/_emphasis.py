@@ -114,7 +114,7 @@ def _centre(kind: _Output, values: list[Tensor]) -> Tensor | float:
         sums.append(
             torch.stack([part.sum(axes, keepdim=True) for part in (weights * value, weights)])
         )
-    weighted, total = torch.stack(sums).sum(0)
+    weighted, total = torch.stack(sums).sum(0).unbind()
     return weighted / total
 
 
