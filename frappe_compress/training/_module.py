@@ -28,9 +28,7 @@ from frappe_compress.training._soap import Soap
 
 _log = logging.getLogger("frappe_compress")
 _FIRST_BATCHES = 3  # from which the loss and the pace are chosen
-_SETBACK = (
-    0.5  # a loss that has risen by this share since the start shows that the rate is too high
-)
+_SETBACK = 0.5  # if the loss has risen by this share since the start, the rate is too high
 _SLOWER = 3  # the rate is divided by this after each setback
 
 
