@@ -10,13 +10,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Dataset
 from torchvision.transforms import v2
 
 import frappe_compress as fc
-from recipes.common import (
-    before_and_after,
-    convolutions,
-    detection_scores,
-    tuning_arguments,
-    zoo_module,
-)
+from recipes.common import before_and_after, detection_scores, tuning_arguments, zoo_module
 
 STAGES = (4, 6, 9, 13, 17, 20, 23)  # the ends of the backbone's and the neck's stages
 Outputs = tuple[Tensor, ...]
@@ -68,14 +62,12 @@ def main() -> None:
     zoo = zoo_module(args.zoo)
     task = zoo.TASKS["yolo"]
     held_out, images = task.calibration().split([16, 112])
-    # A hundred images show few of the 80 classes. So other photographs join them for training, and
-    # the 1×1 layers stay dense: at a low rank they drop the directions that rare classes need.
+    # A hundred images show few of the 80 classes, so other photographs join them for training.
     others = zoo.images("imagenet/calibration")[96:]  # the first ones served to choose this design
     train = ConcatDataset[Tensor]([*[Crops(images, 0.06)] * 3, Crops(others, 0.7)])
     dense = task.model().to(memory_format=torch.channels_last)
     model = fc.compress(
         copy.deepcopy(dense),
-        [name for name, conv in convolutions(dense).items() if conv.kernel_size != (1, 1)],
         rank=fc.Budget(macs=1 / args.reduction),
         calibration=images,
         forward=detection_scores,

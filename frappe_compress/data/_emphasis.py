@@ -26,6 +26,11 @@ def is_class_scores(outputs: Sequence[Tensor]) -> bool:
     return first.ndim >= 2 and first.shape[1] >= 2 and math.prod(first.shape[2:]) == 1
 
 
+def is_off(typical: Tensor) -> Tensor:
+    """Whether channels with these typical values look like logits that are mostly off."""
+    return (typical < _OFF) & (typical > _LOWEST)
+
+
 @dataclass(frozen=True)
 class _Output:
     classes: bool = False  # whether it holds a row of class scores for each sample
@@ -138,7 +143,7 @@ def find_gates(values: list[Tensor]) -> tuple[Tensor, Tensor] | None:
         return None
     ordered = rows.sort(1).values
     middle, top = ordered[:, rows.shape[1] // 2], ordered[:, -1]
-    off = (middle < _OFF) & (middle > _LOWEST)
+    off = is_off(middle)
     # The gates are the channels with the widest swing from off to on, such as objectness.
     swing = torch.where(off, top.clamp_max(0) - middle, 0)
     return (off, swing >= 0.75 * swing.max()) if swing.max() > -_OFF / 2 else None

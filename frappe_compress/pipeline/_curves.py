@@ -73,6 +73,22 @@ class Probes:
         known = [*ranks, ranks[-1] + span], [*logs, beyond]
         return np.asarray(share * np.exp(np.interp(np.arange(self._largest + 1), *known)))
 
+    def missed(self, shares: Tensor) -> np.ndarray:
+        """At the same ranks, the loss on inputs that the samples lack.
+
+        An input that switches an output on resembles that output's filter. The loss is the square
+        of the part of its response that the block misses, weighted by the outputs' ``shares``.
+        """
+        filters = self._weight.flatten(1)
+        duals = filters / filters.square().sum(1, keepdim=True).clamp_min(1e-38)
+        ranks, losses = [0], [float(shares.sum())]
+        for rank, (outer, *inner) in self._factors.items():
+            missing = 1 - (outer * (duals @ khatri_rao(inner))).cumsum(1)
+            sums = (shares.to(missing) @ missing.square()).tolist()
+            ranks += range(1, rank + 1) if len(inner) == 1 else [rank]
+            losses += sums if len(inner) == 1 else sums[-1:]
+        return np.interp(np.arange(self._largest + 1), ranks, np.minimum.accumulate(losses))
+
     def rounding(self, pairs: Pairs | None) -> np.ndarray:
         """At the same ranks, the loss from int8 between a block's layers.
 

@@ -30,6 +30,7 @@ class Losses:
     ) -> None:
         self._layers, self._seed = layers, seed
         self._surveys = calibrator.surveys if calibrator else {}
+        self._rare = calibrator.rare_classes() if calibrator else {}
         self._corrections = dict.fromkeys(layers, 1.0)
         self._audits: dict[Dense, Audit] = {}
         probes = {}
@@ -76,6 +77,8 @@ class Losses:
             losses = probe.losses(pairs)
             if audit is not None:  # rounding errors are independent, and need no such factor
                 losses = np.minimum.accumulate(losses * audit.coherence(np.arange(len(losses))))
+            if layer in self._rare:
+                losses = losses + probe.missed(self._rare[layer][group])
             curves.append([losses, probe.rounding(pairs)])
         # If the backward pass ran but never reached the layer, the outputs do not depend on it.
         return np.asarray(np.sum(curves, axis=0) * (audit is None or audit.pairs(0) is not None))

@@ -20,6 +20,7 @@ from frappe_compress.data._outputs import output_tensors
 from frappe_compress.pipeline.calibration._audit import Audit
 from frappe_compress.pipeline.calibration._gradients import Prober
 from frappe_compress.pipeline.calibration._layer_fit import LayerFit
+from frappe_compress.pipeline.calibration._rare import rare_outputs
 from frappe_compress.pipeline.calibration._samples import Samples
 from frappe_compress.pipeline.calibration._sequential import Part, fit_sequentially, residual_layers
 from frappe_compress.pipeline.calibration._survey import Survey
@@ -117,6 +118,13 @@ class Calibrator:
     @property
     def surveys(self) -> dict[Dense, Survey]:
         return self._surveyed[0]
+
+    def rare_classes(self) -> dict[Dense, Tensor]:
+        """For the last layers, each rare class's share of all the outputs. Other outputs get 0."""
+        surveys = self.surveys  # surveying also finds the last layers
+        found = {layer: rare_outputs(surveys[layer]) for layer in self._prober.last}
+        total = sum(map(torch.numel, found.values()))
+        return {layer: rare / total for layer, rare in found.items() if rare.any()}
 
     def audit(self, errors: Mapping[Dense, Mapping[int, Tensor]]) -> dict[Dense, Audit]:
         """Follow typical errors of each layer to the outputs, if the model runs backward."""

@@ -15,6 +15,7 @@ from frappe_compress.blocks._swap import call_dense, rerouted
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._emphasis import Emphasis
 from frappe_compress.data._outputs import output_tensors
+from frappe_compress.pipeline.calibration._rare import last_layers
 
 # Gets a layer, its input, the shape of its output, and the gradient there if one arrived.
 Visit = Callable[[Dense, Tensor, torch.Size, Tensor | None], None]
@@ -25,6 +26,11 @@ class Prober:
 
     For a small error at a layer's output, the squared product with the gradient is then an
     unbiased estimate of the loss that the error causes.
+
+    Attributes
+    ----------
+    last
+        The layers that have been seen to give the model's outputs, with no weights after them.
     """
 
     def __init__(
@@ -38,6 +44,7 @@ class Prober:
         self._model, self._layers = model, list(layers)
         self._arrange, self._emphasis = arrange, emphasis
         self.generator = torch.Generator("cpu").manual_seed(seed)
+        self.last: set[Dense] = set()
         # Weights made in inference mode cannot enter a backward pass.
         self.works = not any(t.is_inference() for t in (*model.parameters(), *model.buffers()))
 
@@ -45,6 +52,7 @@ class Prober:
         """Call ``visit`` for every call of a layer. The batch is this ``share`` of all samples."""
         waiting: dict[int, Callable[[Tensor | None], None]] = {}
         anchors: list[Tensor] = []
+        nodes: dict[Any, Dense] = {}
 
         def forward(layer: Dense, input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
             output = call_dense(layer, input := self._arrange(layer, input), *args, **kwargs)
@@ -59,12 +67,14 @@ class Prober:
             # visit this output, without computing any weight's gradient.
             anchors.append(output.new_zeros((), requires_grad=True))
             tapped: Tensor = _Tap.apply(output, anchors[key], lambda slope: waiting.pop(key)(slope))
+            nodes[tapped.grad_fn] = layer
             return tapped
 
         forwards = {layer: partial(forward, layer) for layer in self._layers}
         with rerouted(forwards), torch.set_grad_enabled(self.works):
             probe = self._probe(output_tensors(batch.run(self._model))) * share**0.5
             if anchors:
+                self.last |= last_layers(probe, nodes)
                 self._propagate(probe, list(anchors))
         for finish in waiting.values():
             finish(None)
