@@ -76,18 +76,21 @@ class Probes:
     def missed(self, shares: Tensor) -> np.ndarray:
         """At the same ranks, the loss on inputs that the samples lack.
 
-        An input that switches an output on resembles that output's filter. The loss is the square
-        of the part of its response that the block misses, weighted by the outputs' ``shares``.
+        Nothing is known of those, so it is the relative squared error of the filters themselves.
+        ``shares`` says how much each output's filter counts.
         """
-        filters = self._weight.flatten(1)
-        duals = filters / filters.square().sum(1, keepdim=True).clamp_min(1e-38)
-        ranks, losses = [0], [float(shares.sum())]
-        for rank, (outer, *inner) in self._factors.items():
-            missing = 1 - (outer * (duals @ khatri_rao(inner))).cumsum(1)
-            sums = (shares.to(missing) @ missing.square()).tolist()
-            ranks += range(1, rank + 1) if len(inner) == 1 else [rank]
-            losses += sums if len(inner) == 1 else sums[-1:]
-        return np.interp(np.arange(self._largest + 1), ranks, np.minimum.accumulate(losses))
+        shares = shares.to(self._weight)
+        if self._weight.ndim == 2:  # the error at a rank is the sum of the later components
+            ((outer, inner),) = self._factors.values()
+            overlaps = ((outer.T * shares) @ outer) * (inner.T @ inner)
+            errors = overlaps.flip(0, 1).cumsum(0).cumsum(1).diagonal().flip(0).tolist()
+            ranks = list(range(len(errors) + 1))
+        else:
+            changes = [self._weight, *map(self._error, self._factors.values())]
+            errors = [float(shares @ change.flatten(1).square().sum(1)) for change in changes]
+            ranks = [0, *self._factors, self._largest + 1]
+        losses = np.minimum.accumulate([*errors, 0]) * float(shares.sum()) / (errors[0] or 1)
+        return np.interp(np.arange(self._largest + 1), ranks, losses)
 
     def rounding(self, pairs: Pairs | None) -> np.ndarray:
         """At the same ranks, the loss from int8 between a block's layers.
