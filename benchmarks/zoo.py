@@ -11,6 +11,9 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor, nn
+
 from benchmarks.measure import measure
 
 REDUCTIONS = {"squeezenet": 1.5, "yolo": 1.5, "googlenet": 2, "dncnn": 3, "wnet": 2}
@@ -24,6 +27,20 @@ TABLES = {
 BASELINE = ("dncnn", "googlenet")
 
 
+def detection_scores(model: nn.Module, images: Tensor) -> Tensor:
+    """A ``forward`` for YOLOv5's raw maps: boxes and classes, weighted by objectness.
+
+    Square roots let faint detections count too, as they do in the mean average precision.
+    """
+    rows = []
+    for raw in model(images):
+        values = raw.unflatten(1, (3, -1)).flatten(3).sigmoid()
+        weight = values[:, :, 4:5].sqrt()
+        parts = [2 * values[:, :, :4] * weight, values[:, :, 5:].sqrt() * weight]
+        rows.append(torch.cat(parts, 2).flatten(1, 2))
+    return torch.cat(rows, 2)
+
+
 def run(zoo: Path, name: str, method: str, checkout: Path | None) -> list[object]:
     if checkout is not None:
         sys.path.insert(0, str(checkout))
@@ -32,7 +49,7 @@ def run(zoo: Path, name: str, method: str, checkout: Path | None) -> list[object
     if checkout is not None:
         sys.path.remove(str(checkout))
     from recipes import peers
-    from recipes.common import count_macs, detection_scores, for_inference, zoo_tasks
+    from recipes.common import count_macs, for_inference, zoo_tasks
 
     task, share = zoo_tasks(zoo)[name], 1 / REDUCTIONS[name]
     model, inputs = task.model(), task.calibration()

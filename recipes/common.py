@@ -75,20 +75,6 @@ def before_and_after(task: Any, dense: nn.Module, model: nn.Module) -> Iterator[
     row(reduction, task.score(dense), before, task.score(model), minutes)
 
 
-def detection_scores(model: nn.Module, images: Tensor) -> Tensor:
-    """A ``forward`` for YOLOv5's raw maps: boxes and classes, weighted by objectness.
-
-    Square roots let faint detections count too, as they do in the mean average precision.
-    """
-    rows = []
-    for raw in model(images):
-        values = raw.unflatten(1, (3, -1)).flatten(3).sigmoid()
-        weight = values[:, :, 4:5].sqrt()
-        parts = [2 * values[:, :, :4] * weight, values[:, :, 5:].sqrt() * weight]
-        rows.append(torch.cat(parts, 2).flatten(1, 2))
-    return torch.cat(rows, 2)
-
-
 def _folder(text: str) -> Path:
     Path(text).mkdir(parents=True, exist_ok=True)
     return Path(text)

@@ -1,4 +1,4 @@
-"""Compress YOLOv5n through a forward= that says which outputs matter, distil it, and score mAP."""
+"""Compress YOLOv5n, distil its maps and its inner features through a forward=, and score mAP."""
 
 import copy
 from contextlib import ExitStack
@@ -10,7 +10,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Dataset
 from torchvision.transforms import v2
 
 import frappe_compress as fc
-from recipes.common import before_and_after, detection_scores, tuning_arguments, zoo_module
+from recipes.common import before_and_after, tuning_arguments, zoo_module
 
 STAGES = (4, 6, 9, 13, 17, 20, 23)  # the ends of the backbone's and the neck's stages
 Outputs = tuple[Tensor, ...]
@@ -67,10 +67,7 @@ def main() -> None:
     train = ConcatDataset[Tensor]([*[Crops(images, 0.06)] * 3, Crops(others, 0.7)])
     dense = task.model().to(memory_format=torch.channels_last)
     model = fc.compress(
-        copy.deepcopy(dense),
-        rank=fc.Budget(macs=1 / args.reduction),
-        calibration=images,
-        forward=detection_scores,
+        copy.deepcopy(dense), rank=fc.Budget(macs=1 / args.reduction), calibration=images
     )
     with before_and_after(task, dense, model):
         fc.finetune(
