@@ -7,6 +7,7 @@ from hypothesis import given
 from torch import nn
 
 import frappe_compress as fc
+from frappe_compress.blocks._cost import profile
 from frappe_compress.data._batch import Batch
 from frappe_compress.pipeline.calibration import _layer_fit, _samples, _survey
 from frappe_compress.pipeline.calibration._patches import Moments, sample_patches, sample_rows
@@ -78,6 +79,22 @@ def test_samples_spread_over_many_batches(trained, monkeypatch):
     trained.register_forward_pre_hook(lambda module, args: sizes.append(len(args[0])))
     assert error(trained, held_out, rank=5, calibration=images[:256]) < 1.3 * at_once
     assert sum(10 < size <= 40 for size in sizes) >= 12
+
+
+def test_a_wide_layer_on_a_small_map_gets_more_samples_than_the_work_allows():
+    def fitted(*tail):
+        """The samples for the fit of a model with ResNet-18's work and this ending."""
+        with torch.device("meta"):
+            body = [nn.Conv2d(512, 512, 3, padding=1) for _ in range(4)]
+            model, inputs = nn.Sequential(*body, *tail), torch.empty(2, 512, 14, 14)
+        found = profile(model, Batch((inputs,), 2))
+        return _samples._count(found, [m for m in model if isinstance(m, nn.Conv2d)], 2)
+
+    plain = fitted()
+    assert plain * 7 * 7 < 512 * 9 < plain * 14 * 14
+    assert fitted(nn.Conv2d(512, 512, 3, 2, 1, device="meta")) * 7 * 7 > 512 * 9
+    # A cheap gate with one position for each sample does not justify the extra work.
+    assert fitted(nn.AdaptiveAvgPool2d(1), nn.Conv2d(512, 512, 1, device="meta")) == plain
 
 
 def test_a_layer_too_wide_for_its_covariance_is_still_improved(trained, monkeypatch):

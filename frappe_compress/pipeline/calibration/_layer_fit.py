@@ -29,9 +29,14 @@ _ITERATIONS = (6, 20)
 _MOST_GAIN = 1.25
 
 
+def patch_size(layer: Dense) -> int:
+    """How many input values each output depends on."""
+    return math.prod(Layout.of(layer, "cp3").shape[1:])
+
+
 def positions_needed(layer: Dense) -> int:
     """How many input patches pin down the layer's regression, if they can be afforded."""
-    size = math.prod(Layout.of(layer, "cp3").shape[1:])
+    size = patch_size(layer)
     wanted = _within(_POSITIONS_FOR_EACH_INPUT * size, _POSITIONS)
     return int(min(wanted, max(4 * size, 1.5 * _WORK / size**2)))
 

@@ -16,7 +16,7 @@ from frappe_compress.blocks._heads import Heads, selects
 from frappe_compress.blocks._layout import Dense, outputs_of
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import explained, output_tensors
-from frappe_compress.pipeline.calibration._layer_fit import positions_needed
+from frappe_compress.pipeline.calibration._layer_fit import patch_size, positions_needed
 from frappe_compress.pipeline.calibration._memory import peak_bytes
 
 Draw = Callable[[int, bool], list[Batch]]  # (how many, whether batches may be split)
@@ -24,6 +24,8 @@ Draw = Callable[[int, bool], list[Batch]]  # (how many, whether batches may be s
 _SAMPLES = (32, 1024)  # for the fit, where they can be afforded
 _FEWEST = 8
 _WORK = 1.2e11  # MACs of one pass over the samples of the fit
+_MOST_WORK = 4 * _WORK  # if a major layer would otherwise get fewer positions than it has inputs
+_MAJOR = 0.01  # share of the model's MACs
 _MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, counted in MACs
 _OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
 _MOST_HELD_OUT = 256
@@ -136,12 +138,20 @@ def check_finite(batches: Iterable[Batch], name: str) -> None:
 
 
 def _count(found: Profile, layers: Iterable[Dense], samples: int) -> int:
-    """The number of samples that gives each layer its positions, within the limit on work."""
-    needed = 0.0
+    """The number of samples that gives each layer its positions, within the limit on work.
+
+    A regression with fewer positions than inputs fits its samples and little else. That happens to
+    wide layers on small maps, such as a ResNet's last ones, so the limit is raised for them.
+    """
+    needed = essential = 0.0
     for layer in layers:
-        if values := sum(math.prod(call.after) for call in found.calls.get(layer, ())):
+        calls = found.calls.get(layer, ())
+        if values := sum(math.prod(call.after) for call in calls):
             positions = values / outputs_of(layer) / samples
             needed = max(needed, _OVERSUPPLY * positions_needed(layer) / positions)
-    work = (found.macs + _MACS_FOR_EACH_VALUE * sum(found.activations)) / samples
-    affordable = max(_WORK / max(work, 1), _FEWEST)
+            if sum(call.macs for call in calls) >= _MAJOR * found.macs:
+                essential = max(essential, patch_size(layer) / positions)
+    work = max((found.macs + _MACS_FOR_EACH_VALUE * sum(found.activations)) / samples, 1)
+    limit = _WORK if essential * work <= _WORK else _MOST_WORK
+    affordable = max(limit / work, _FEWEST)
     return int(min(max(needed, _SAMPLES[0]), _SAMPLES[1], affordable))
