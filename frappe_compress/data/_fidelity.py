@@ -15,7 +15,7 @@ Run = Callable[[Batch], list[Tensor]]
 
 # Losses are shares of the outputs' signal.
 HARMLESS = 0.004  # a task's score hardly moves
-_LARGE = 0.02
+_LARGE = 0.01  # above this, scores have fallen by a point or more
 _FEW_AGREE = 75.0
 
 
@@ -46,9 +46,9 @@ class Fidelity:
 
     @property
     def poor(self) -> bool:
-        """Whether the task's score has probably fallen by a lot."""
+        """Whether the task's score has probably fallen by a point or more."""
         few = self.agreement is not None and self.samples >= 32 and self.agreement < _FEW_AGREE
-        # Real inputs lose a few times more than the synthetic ones that the blocks were fitted to.
+        # Real inputs lose more than the synthetic ones that the blocks were fitted to.
         limit = _LARGE if self.inputs == "real" else 2 * HARMLESS
         return few or not self.loss <= limit
 
