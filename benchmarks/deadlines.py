@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 import frappe_compress as fc
-from recipes.common import arguments, count_macs, header, row, zoo_tasks
+from recipes.common import arguments, count_macs, header, row, warned, zoo_tasks
 
 RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 # The share asked for in each runtime.
@@ -82,11 +82,13 @@ def measure(task: Any, runtime: str, rule: fc.Budget, overhead: bool) -> list[ob
     dense, inputs = task.model(), task.calibration()
     example = nn.functional.interpolate(inputs[:1], task.shape[2:])
     try:
-        small, seconds = compressed(dense, rule, example, inputs)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            small, seconds = compressed(dense, rule, example, inputs)
     except ValueError as error:
         if not (best := str(error).partition("reached is latency=")[2][:4]):
             raise
-        return ["", f"refused; the best is {best}", *[""] * 5]
+        return ["", f"refused; the best is {best}", *[""] * 6]
     pair = [deployed(model, runtime, example, inputs) for model in (dense, small)]
     before, after = milliseconds(pair, example)
     macs = count_macs(small, task.shape) / count_macs(dense, task.shape)
@@ -98,7 +100,7 @@ def measure(task: Any, runtime: str, rule: fc.Budget, overhead: bool) -> list[ob
         warm = compressed(dense, rule, example, inputs)[1]
         counted = compressed(dense, fc.Budget(macs=macs), example, inputs)[1]
         took += f"; again {warm}; by MACs {counted}"
-    return [f"{before:.3g}", after / before, macs, in_float, *in_int8[::-1], took]
+    return [f"{before:.3g}", after / before, macs, in_float, *in_int8[::-1], took, warned(caught)]
 
 
 def main() -> None:
@@ -113,7 +115,7 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     times = "Budget", "Dense ms", "Share of the time", "Share of the MACs"
-    header("Network", "Runtime", *times, "Score", "In int8", "Dense in int8", "Seconds")
+    header("Network", "Runtime", *times, "Score", "In int8", "Dense in int8", "Seconds", "Warned")
     with tempfile.TemporaryDirectory() as os.environ["FRAPPE_CACHE_DIR"]:  # so timings start cold
         for name, runtime in itertools.product(args.models, args.runtimes):
             share = args.latency or SHARES[name][RUNTIMES.index(runtime)]

@@ -49,7 +49,7 @@ def run(zoo: Path, name: str, method: str, checkout: Path | None) -> list[object
     if checkout is not None:
         sys.path.remove(str(checkout))
     from recipes import peers
-    from recipes.common import count_macs, for_inference, zoo_tasks
+    from recipes.common import count_macs, for_inference, warned, zoo_tasks
 
     task, share = zoo_tasks(zoo)[name], 1 / REDUCTIONS[name]
     model, inputs = task.model(), task.calibration()
@@ -68,9 +68,8 @@ def run(zoo: Path, name: str, method: str, checkout: Path | None) -> list[object
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         cost = measure(calls[method])
-    far = any("far from the dense" in str(warning.message) for warning in caught)
     scores = dense / count_macs(cost.value, task.shape), task.score(for_inference(cost.value))
-    return [*scores, round(cost.seconds), cost.peak_mb / 1000, "yes" * far]
+    return [*scores, round(cost.seconds), cost.peak_mb / 1000, warned(caught)]
 
 
 def main() -> None:
