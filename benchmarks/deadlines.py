@@ -16,7 +16,8 @@ import torch
 from torch import Tensor, nn
 
 import frappe_compress as fc
-from recipes.common import arguments, count_macs, header, row, warned, zoo_tasks
+from benchmarks.measure import recorded_warnings, warned
+from recipes.common import arguments, count_macs, header, row, zoo_tasks
 
 RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 # The share asked for in each runtime.
@@ -82,8 +83,7 @@ def measure(task: Any, runtime: str, rule: fc.Budget, overhead: bool) -> list[ob
     dense, inputs = task.model(), task.calibration()
     example = nn.functional.interpolate(inputs[:1], task.shape[2:])
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recorded_warnings() as caught:
             small, seconds = compressed(dense, rule, example, inputs)
     except ValueError as error:
         if not (best := str(error).partition("reached is latency=")[2][:4]):

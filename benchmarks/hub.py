@@ -4,10 +4,7 @@ timm downloads the weights from the Hugging Face Hub. Each case runs in a proces
 that its peak memory is its own.
 """
 
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +13,8 @@ import torch
 from torchvision.transforms import Normalize
 
 import frappe_compress as fc
-from benchmarks.measure import measure
-from recipes.common import arguments, count_macs, for_inference, header, row, warned, zoo_module
+from benchmarks.measure import in_own_process, measure, recorded_warnings, warned
+from recipes.common import arguments, count_macs, for_inference, header, row, zoo_module
 
 MODELS = ("resnet18.a1_in1k", "resnet50.a1_in1k")
 CALLS = ("budget", "example")  # half the MACs with calibration; the default rule with one example
@@ -34,8 +31,7 @@ def run(folder: Path, name: str, call: str) -> list[object]:
     if call == "budget":
         options = {"rank": fc.Budget(macs=0.5), "calibration": inputs}
     dense_macs, dense_score = macs(), score()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as caught:
         cost = measure(lambda: fc.compress(model, progress=False, **options))
     scores = dense_macs / macs(), dense_score, score()
     return [*scores, round(cost.seconds), cost.peak_mb / 1000, warned(caught)]
@@ -49,8 +45,7 @@ def main() -> None:
     header("Network", "Call", "Fewer MACs", "Dense", "Score", "Seconds", "Peak GB", "Warned")
     for name in args.models:
         for call in args.calls:
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                row(name, call, *pool.submit(run, args.zoo, name, call).result())
+            row(name, call, *in_own_process(run, args.zoo, name, call))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,14 @@
-"""Time and memory of one call."""
+"""Time, memory and warnings of one call."""
 
 import threading
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from multiprocessing import get_context
+from typing import Any, Generic, TypeVar
 
 import psutil
 
@@ -37,3 +41,22 @@ def measure(call: Callable[[], T]) -> Measured[T]:
         done.set()
         watcher.join()
     return Measured(value, seconds, max(sizes) // 10**6, (max(sizes) - sizes[0]) // 10**6)
+
+
+def in_own_process(call: Callable[..., T], *args: Any) -> T:
+    """Run ``call`` in a new process, so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(call, *args).result()
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
+
+
+def warned(caught: Iterable[warnings.WarningMessage]) -> str:
+    """A table's cell that says whether ``compress`` warned of a large loss."""
+    # The words are not imported from the package, since a baseline checkout may lack them.
+    return "yes" * any("far from the dense" in str(warning.message) for warning in caught)

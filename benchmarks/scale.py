@@ -5,15 +5,13 @@ Each case runs in a process of its own, so that its peak memory is its own.
 
 import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import torch
 from torch import nn
 from torchvision.models import get_model
 
 import frappe_compress as fc
-from benchmarks.measure import measure
+from benchmarks.measure import in_own_process, measure
 from recipes.common import count_macs, for_inference, header, row
 
 # name: calibration images at 224×224
@@ -67,8 +65,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=[*ZOO, *STACKS])
     header("Model", "Calibration images", "MACs left (%)", "Seconds", "Peak GB")
     for name in parser.parse_args().cases:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            row(*pool.submit(run, name).result())
+        row(*in_own_process(run, name))
 
 
 if __name__ == "__main__":

@@ -5,16 +5,13 @@ same calls are timed with another checkout of this project.
 """
 
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.measure import measure
+from benchmarks.measure import in_own_process, measure, recorded_warnings, warned
 
 REDUCTIONS = {"squeezenet": 1.5, "yolo": 1.5, "googlenet": 2, "dncnn": 3, "wnet": 2}
 TABLES = {
@@ -49,7 +46,7 @@ def run(zoo: Path, name: str, method: str, checkout: Path | None) -> list[object
     if checkout is not None:
         sys.path.remove(str(checkout))
     from recipes import peers
-    from recipes.common import count_macs, for_inference, warned, zoo_tasks
+    from recipes.common import count_macs, for_inference, zoo_tasks
 
     task, share = zoo_tasks(zoo)[name], 1 / REDUCTIONS[name]
     model, inputs = task.model(), task.calibration()
@@ -65,8 +62,7 @@ def run(zoo: Path, name: str, method: str, checkout: Path | None) -> list[object
         "magnitude pruning": lambda: peers.magnitude_pruning(model, share, task.shape),
     }
     dense = count_macs(model, task.shape)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as caught:
         cost = measure(calls[method])
     scores = dense / count_macs(cost.value, task.shape), task.score(for_inference(cost.value))
     return [*scores, round(cost.seconds), cost.peak_mb / 1000, warned(caught)]
@@ -86,8 +82,7 @@ def main() -> None:
         cases += [("calibration", args.baseline)] * bool(args.baseline and name in BASELINE)
         for method, checkout in cases:
             if name == "yolo" or "forward" not in method:
-                with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                    cells = pool.submit(run, args.zoo, name, method, checkout).result()
+                cells = in_own_process(run, args.zoo, name, method, checkout)
                 row(name, method if checkout is None else f"{method}, baseline", *cells)
 
 

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
-from warnings import WarningMessage
 
 import torch
 from torch import Tensor, nn
@@ -112,11 +111,6 @@ def count_macs(model: nn.Module, shape: Sequence[int] = (1, 3, 32, 32)) -> int:
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         model(torch.zeros(*shape))
     return int(counter.get_total_flops()) // 2
-
-
-def warned(caught: Iterable[WarningMessage]) -> str:
-    """A table's cell that says whether ``compress`` warned of a large loss."""
-    return "yes" * any("far from the dense" in str(warning.message) for warning in caught)
 
 
 def header(*names: str) -> None:
