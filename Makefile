@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install test demo lint wheel
+.PHONY: install test compat demo lint wheel
 
 install: $(VENV)/installed
 
@@ -14,6 +14,10 @@ $(VENV)/installed: pyproject.toml
 # Two workers. Their idle threads must sleep, or each would spin on the other's core.
 test: install
 	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal
+
+# The tests of every release, from git history, against today's code.
+compat: install
+	OMP_WAIT_POLICY=passive $(BIN)/python compat/run.py -n 2 --dist worksteal
 
 demo: install
 	$(BIN)/python -m recipes.alexnet_cifar10 --short

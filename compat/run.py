@@ -1,0 +1,59 @@
+"""Run each release's own tests, docs' examples and recipes against today's package.
+
+left_out.txt lists the tests that are not run, each with its reason. Other arguments go to pytest.
+"""
+
+import argparse
+import ast
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+RELEASES = ("de90385", "6ff3629")
+HERE = Path(__file__).resolve().parent
+
+
+def left_out(release: str) -> set[str]:
+    lines = (HERE / "left_out.txt").read_text(encoding="utf-8").splitlines()
+    entries = (line.split(maxsplit=2) for line in lines if line and not line.startswith("#"))
+    return {test for releases, test, _reason in entries if releases in (release, "both")}
+
+
+def pruned(path: Path, skipped: set[str]) -> str:
+    """A test file without the ``skipped`` tests, and without the imports that only they needed."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [n for n in tree.body if f"{path.name}::{getattr(n, 'name', '')}" not in skipped]
+    used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    for node in list(tree.body):
+        if isinstance(node, ast.ImportFrom):
+            node.names = [name for name in node.names if (name.asname or name.name) in used]
+            if not node.names:
+                tree.body.remove(node)
+    return ast.unparse(tree)
+
+
+def run(release: str, options: list[str]) -> int:
+    command = ["git", "archive", release, "--", ".", ":!frappe_compress"]
+    archive = subprocess.run(command, cwd=HERE.parent, stdout=subprocess.PIPE, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        skipped = left_out(release)
+        for path in Path(folder, "tests").glob("test_*.py"):
+            path.write_text(pruned(path, skipped), encoding="utf-8")
+        print(f"{release}: {len(skipped)} tests are left out; see compat/left_out.txt", flush=True)
+        return subprocess.call([sys.executable, "-m", "pytest", *options], cwd=folder)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--release", choices=RELEASES, help="only this one")
+    args, options = parser.parse_known_args()
+    sys.exit(max(run(name, options) for name in ([args.release] if args.release else RELEASES)))
+
+
+if __name__ == "__main__":
+    main()
