@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from frappe_compress.blocks._layout import Dense
 from frappe_compress.blocks._names import named_layers, named_modules
 
-_AVERAGE = re.compile(
+AVERAGE = re.compile(
     r"(^|[._])(ema|swa|avg|average|averaged|shadow|momentum)($|[._])|EMA|Ema|Averaged"
 )
 # The least cosine between weights. An average may lag far behind, but unrelated layers have 0.
@@ -34,7 +34,7 @@ def averaged_copies(model: nn.Module) -> dict[nn.Module, tuple[nn.Module, bool]]
     def marked(name: str) -> bool:
         parents = itertools.accumulate(name.split("."), lambda a, b: f"{a}.{b}")
         words = [name, *(type(modules[p]).__name__ for p in parents if p in modules)]
-        return any(map(_AVERAGE.search, words))
+        return any(map(AVERAGE.search, words))
 
     found: dict[nn.Module, tuple[nn.Module, bool]] = {}
     for group in alike.values():  # outer modules come first

@@ -50,7 +50,7 @@ def open_data(args: Namespace, model: nn.Module) -> Data | None:
     return data
 
 
-def _split(count: int, parts: int) -> list[Tensor]:
+def split_rows(count: int, parts: int) -> list[Tensor]:
     """A fixed shuffle: a tenth for each part but the first."""
     if count < parts:
         raise ValueError(f"--data has {count} samples; at least {parts} are needed")
@@ -88,7 +88,8 @@ def _array_file(path: Path, args: Namespace, planar: bool) -> Data:
         everything = Batches(images, None, mean=mean, std=std, shuffle=True)
         return Data(everything, None, None, everything, False, f"{len(images)} unlabelled inputs")
     train, validation, test = (
-        Batches(images[rows], labels[rows], mean=mean, std=std) for rows in _split(len(images), 3)
+        Batches(images[rows], labels[rows], mean=mean, std=std)
+        for rows in split_rows(len(images), 3)
     )
     origin = f"{len(images)} labelled inputs, of which a tenth each are validation and test"
     return Data(replace(train, shuffle=True), validation, test, train, True, origin)
@@ -102,9 +103,14 @@ def _tensor(array: Any) -> Tensor:
     return torch.from_numpy(np.array(array, f"u{array.itemsize}" if unsigned else np.float32))
 
 
+def statistics(args: Namespace) -> tuple[Any, Any]:
+    """The mean and the deviation by which images are normalised."""
+    mean, std = (MEAN, STD) if args.shape[0] == 3 else ((0.0,), (1.0,))
+    return args.mean or mean, args.std or std
+
+
 def _image_folder(path: Path, args: Namespace) -> Data:
     found = list_images(path)
-    mean, std = (MEAN, STD) if args.shape[0] == 3 else ((0.0,), (1.0,))
     classes = sorted(set(found["train"].classes or ()))
     parts: dict[str, Any] = {}
     origins = {}
@@ -116,10 +122,10 @@ def _image_folder(path: Path, args: Namespace) -> Data:
                 f"{listing.folder} has classes that the training split lacks: {strangers}"
             )
         labels = [classes.index(name) for name in listing.classes or ()] if classes else None
-        parts[split] = Images(listing.files, labels, args.shape, args.mean or mean, args.std or std)
+        parts[split] = Images(listing.files, labels, args.shape, *statistics(args))
         origins[split] = str(listing.folder)
     if classes and (missing := [split for split in _SPLITS if split not in parts]):
-        whole, rows = parts["train"], _split(len(parts["train"]), 1 + len(missing))
+        whole, rows = parts["train"], split_rows(len(parts["train"]), 1 + len(missing))
         parts |= {
             s: Subset(whole, r.tolist()) for s, r in zip(["train", *missing], rows, strict=True)
         }

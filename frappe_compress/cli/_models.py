@@ -7,6 +7,7 @@ import json
 import logging
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -17,11 +18,14 @@ from frappe_compress._files import replacing
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._names import named_layers
 from frappe_compress.cli._build import imported
+from frappe_compress.cli._data import Data
+from frappe_compress.cli._earlier import first_release_data
 from frappe_compress.cli._task import Task
 from frappe_compress.data._outputs import output_tensors
 from frappe_compress.pipeline._compress import RankSpec
 from frappe_compress.runtime._onnx import Session, require_onnx
 from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH
+from frappe_compress.training._ledger import OtherSweepError
 
 _log = logging.getLogger("frappe_compress")
 
@@ -108,18 +112,29 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
     task = Task(args)
     model, data = task.model, task.require("sweep", labels=task.metric is None)
     options = {"form": args.form, "seed": args.seed, "forward": task.forward}
-    curve = fc.sweep(
-        model,
-        args.layer,
-        args.ranks,
-        data.validation or data.train,
-        metric=task.metric,
-        loss=imported(args.loss),
-        train=data.train if args.epochs else None,
-        epochs=args.epochs or 1,
-        output=args.output,
-        **options,
-    )
+
+    def sweep_on(data: Data) -> fc.Curve:
+        return fc.sweep(
+            model,
+            args.layer,
+            args.ranks,
+            data.validation or data.train,
+            metric=task.metric,
+            loss=imported(args.loss),
+            train=data.train if args.epochs else None,
+            epochs=args.epochs or 1,
+            output=args.output,
+            **options,
+        )
+
+    try:
+        curve = sweep_on(data)
+    except OtherSweepError as error:
+        try:
+            earlier = first_release_data(Path(args.data), args)
+        except (OSError, ValueError):  # it is no folder of classes
+            raise error from None
+        curve = sweep_on(earlier)
     estimate = _only_estimate(model, curve.layers, args)
     picks = {} if estimate is None else {"FRAPPE": estimate.rank}
     if args.plot and args.leader:

@@ -24,7 +24,8 @@ class Batches:
     labels
         Shape (N,). Without labels a batch is ``(inputs,)``.
     mean, std
-        Normalisation per channel, applied after the scaling.
+        Normalisation per channel, applied after the scaling. A value above 1 shows that both are
+        meant for the raw values, which are then not scaled.
     shuffle
         Draw a new order on each pass.
     augment
@@ -77,11 +78,12 @@ class Batches:
             torch.tensor(v, device=self.images.device).view(per_channel)
             for v in (self.mean, self.std)
         )
+        raw = max(*map(abs, self.mean), *self.std) > 1
+        scale = 1 if raw else {torch.uint8: 255, torch.uint16: 65535}.get(self.images.dtype, 1)
         for chosen in order.split(self.batch_size):
             images = self.images.index_select(0, chosen.to(self.images.device)).float()
             if self.augment:
                 images = _shift_and_mirror(images, generator)
-            scale = {torch.uint8: 255, torch.uint16: 65535}.get(self.images.dtype, 1)
             inputs = (images / scale - mean) / std
             yield (inputs,) if self.labels is None else (inputs, self.labels[chosen])
 

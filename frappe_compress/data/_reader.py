@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, default_colla
 
 from frappe_compress._state import in_eval, seeded
 from frappe_compress.data._batch import Batch, Forward, Items, leaves, map_leaves, rebuilt
+from frappe_compress.data._outputs import output_tensors
 
 _INPUT_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data")
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")
@@ -40,7 +41,9 @@ def batch_size(sample: Batch) -> int:
 class Reader:
     """Reads the argument called ``name`` for one model. docs/own-model.md lists the layouts."""
 
-    def __init__(self, model: nn.Module, forward: Forward | None, name: str) -> None:
+    def __init__(
+        self, model: nn.Module, forward: Forward | None, name: str, needs_labels: bool = True
+    ) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be a function of (model, batch), got {forward!r}")
         self.model, self.forward, self.name = model, forward, name
@@ -52,6 +55,7 @@ class Reader:
         self._required = [p.name for p in self._parameters if p.default is p.empty]
         self._stem = next((m for m in model.modules() if isinstance(m, _ConvNd)), None)
         self._takes_list: bool | None = None
+        self._needs_labels = needs_labels
 
     def batches(self, data: Any) -> Iterator[Batch]:
         """Every batch of a loader, of a data set, or of tensors that hold all the samples."""
@@ -96,8 +100,8 @@ class Reader:
         return data
 
     def _loader(self, data: Any, sample: Any, shuffle: bool) -> DataLoader[Any]:
-        size = batch_size(self._collate([sample])[0])
-        return DataLoader(data, size, shuffle, collate_fn=self._collate)
+        size = batch_size(self.collate([sample])[0])
+        return DataLoader(data, size, shuffle, collate_fn=self.collate)
 
     def unpack(self, raw: Any) -> list[Batch]:
         """The batches in one item of a source; usually one."""
@@ -241,7 +245,7 @@ class Reader:
         sample = _as_tensors(firsts[0])
         return len(sample) > 1 or (self.forward is None and self._runs(sample[None]))
 
-    def _collate(self, samples: list[Any]) -> list[Batch]:
+    def collate(self, samples: list[Any]) -> list[Batch]:
         """Stack samples. Those of different sizes stay a list, or go one by one."""
         first = samples[0]
         if self.forward is None and self._is_image_list([next(leaves(first), None)]):
@@ -274,6 +278,8 @@ class Reader:
             return True
         if len(data) > 2 or len(self._required) > 1:
             return len(self._required) > 1
+        if not (self._needs_labels or self._could_answer(*_as_tensors((first, second)), data)):
+            return False
         expected = isinstance(data, tuple) and self.name != "calibration"  # where labels are usual
         if not (expected or _correspond(*_as_tensors((first, second)))):
             warnings.warn(
@@ -282,6 +288,14 @@ class Reader:
                 stacklevel=2,
             )
         return True
+
+    def _could_answer(self, first: Tensor, second: Tensor, data: Any) -> bool:
+        """Whether ``second`` can be the targets for ``first``, where it can be a batch too."""
+        with suppress(Exception), seeded(0), torch.no_grad(), in_eval(self.model):
+            output = output_tensors(self.batch([first[:2], second[:2]]).run(self.model))[0]
+            paired = isinstance(data, tuple) or _correspond(first, second)
+            return output.shape == second[:2].shape and paired and not first.equal(second)
+        return False
 
 
 def _correspond(first: Tensor, second: Tensor) -> bool:

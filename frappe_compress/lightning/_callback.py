@@ -91,6 +91,7 @@ class FrappeCompression(_Base):
         self._forward = forward
         self._tried = False
         self._groups: list[Any] = []
+        self._sizes: dict[Any, float] = {}  # of the weights that other callbacks hold
         self._hooks = ExitStack()
 
     @property
@@ -125,6 +126,10 @@ class FrappeCompression(_Base):
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if trainer.current_epoch >= self.at_epoch:
             self._compress(trainer, pl_module)
+        elif not self._is_compressed(pl_module):
+            layers = matching(*self._target(pl_module)[:2])
+            copies = _trainer.held_copies(trainer, layers)
+            self._sizes = {callback: _trainer.size_of(held) for callback, held in copies.items()}
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self._warn_if_dense(pl_module, "training ended")
@@ -177,7 +182,7 @@ class FrappeCompression(_Base):
         if self._tried or self._is_compressed(module):
             return
         network, layer, rank = self._target(module)
-        _trainer.check_holders(trainer, select(network, layer).originals.values())
+        _trainer.check_holders(trainer, matching(network, layer), self._sizes)
         self._tried, dense = True, count_parameters(module)
         self._hooks.close()  # the hook is for checkpoints, and must not fire in the load below
         with _trainer.following(trainer):

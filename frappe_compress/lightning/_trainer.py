@@ -7,6 +7,7 @@ their own.
 from __future__ import annotations
 
 import copy
+import logging
 import math
 import warnings
 from collections.abc import Iterable, Iterator
@@ -19,7 +20,9 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from frappe_compress.blocks._names import named_layers
 from frappe_compress.blocks._swap import update_optimizer
+from frappe_compress.blocks._twins import AVERAGE
 
+_log = logging.getLogger("frappe_compress")
 _OWN_PACKAGES = ("frappe_compress", "lightning", "pytorch_lightning")
 _HOLD_THE_DENSE_LAYERS = ("StochasticWeightAveraging", "WeightAveraging", "ModelPruning")
 
@@ -124,27 +127,40 @@ def _copied(sampler: Any, loader: Any) -> Any:
     return copy.deepcopy(sampler, {id(loader.dataset): loader.dataset})
 
 
-def check_holders(trainer: Any, layers: Iterable[nn.Module]) -> None:
-    """Refuse a callback that keeps the weights of ``layers``, or copies such as an average."""
-    weights = [p for layer in layers for p in layer.parameters() if p.ndim > 1]
-    shapes = {weight.shape for weight in weights}
+def held_copies(trainer: Any, layers: Iterable[nn.Module]) -> dict[Any, list[torch.Tensor]]:
+    """The user's callbacks that hold a tensor shaped like each weight, with those tensors."""
+    shapes = {p.shape for layer in layers for p in layer.parameters() if p.ndim > 1}
+    found = {}
     for callback in trainer.callbacks:
-        if type(callback).__module__.partition(".")[0] in _OWN_PACKAGES:
-            continue
-        held = _tensors(
-            vars(callback),
-            {
-                id(trainer),
-                id(trainer.lightning_module),
-                *map(id, trainer.lightning_module.modules()),
-            },
-        )
-        # One tensor of such a shape may be chance, but one for every layer is not.
-        if shapes and shapes <= {value.shape for value in held}:
+        if type(callback).__module__.partition(".")[0] not in _OWN_PACKAGES:
+            own = {id(trainer), *map(id, trainer.lightning_module.modules())}
+            held = [value for value in _tensors(vars(callback), own) if value.shape in shapes]
+            # One tensor of such a shape may be chance, but one for every layer is not.
+            if shapes and shapes == {value.shape for value in held}:
+                found[callback] = held
+    return found
+
+
+def size_of(tensors: list[torch.Tensor]) -> float:
+    return sum(float(value.detach().cpu().double().abs().sum()) for value in tensors)
+
+
+def check_holders(trainer: Any, layers: Iterable[nn.Module], sizes: dict[Any, float]) -> None:
+    """Refuse a callback that would go on using the dense weights, as an average of them does.
+
+    A teacher is fine: a module of its own, whose weights still have their earlier ``sizes``.
+    """
+    live = set(trainer.lightning_module.parameters())
+    for callback, held in held_copies(trainer, layers).items():
+        name, size = type(callback).__name__, size_of(held)
+        modules = all(isinstance(value, nn.Parameter) and value not in live for value in held)
+        words = [name, *vars(callback), *(type(v).__name__ for v in vars(callback).values())]
+        if not modules or any(map(AVERAGE.search, words)) or sizes.get(callback, size) != size:
             raise ValueError(
-                f"{type(callback).__name__} holds the dense weights or a copy of them, and would "
+                f"{name} holds the dense weights or a copy of them, and would "
                 "go on using those; call compress(model) before fit, or start it after at_epoch"
             )
+        _log.warning("%s holds a copy of the dense model, which is taken for a teacher", name)
 
 
 def _tensors(value: Any, seen: set[int], depth: int = 5) -> Iterator[torch.Tensor]:
@@ -154,12 +170,11 @@ def _tensors(value: Any, seen: set[int], depth: int = 5) -> Iterator[torch.Tenso
         seen.add(id(value))
         if isinstance(value, nn.Module):
             yield from (*value.parameters(), *value.buffers())
-        elif isinstance(value, dict | list | tuple) or hasattr(value, "__dict__"):
+        else:
             parts = (
-                value
-                if isinstance(value, list | tuple)
-                else (value if isinstance(value, dict) else vars(value)).values()
+                value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
             )
+            parts = parts.values() if isinstance(parts, dict) else parts
             for part in list(parts):
                 yield from _tensors(part, seen, depth - 1)
 

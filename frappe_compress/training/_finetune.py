@@ -116,7 +116,8 @@ def finetune(
                 )
             stack.enter_context(_borrowed(teacher, set()))
             stack.enter_context(_widened(teacher, least))
-        feed = Feed(Reader(inner, forward, "data"), data, hold_out=validation is None)
+        reader = Reader(inner, forward, "data", needs_labels=teacher is None or loss is not None)
+        feed = Feed(reader, data, hold_out=validation is None)
         settings = Settings(feed, teacher, repeatable(validation), loss, scorer, lr, seed, progress)
         stack.enter_context(_borrowed(inner, trained))
         for module in (module for part in parts for module in part.modules()):

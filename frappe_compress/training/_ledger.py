@@ -13,6 +13,10 @@ from frappe_compress.training._curve import Curve, Point
 from frappe_compress.training._peers import Peers
 
 
+class OtherSweepError(ValueError):
+    """The output file belongs to another sweep."""
+
+
 class Ledger:
     """The points so far. Process 0 keeps them in ``path``, and the others in files beside it."""
 
@@ -29,7 +33,7 @@ class Ledger:
                 alike = math.isclose(earlier.dense, empty.dense, rel_tol=2e-3)
                 known = earlier.fingerprint == empty.fingerprint or earlier.fingerprint == older()
                 if not (alike and known):
-                    raise ValueError(
+                    raise OtherSweepError(
                         f"{file} is from a sweep with another model, data or settings; "
                         "delete it, or choose another output"
                     )

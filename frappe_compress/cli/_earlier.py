@@ -1,0 +1,38 @@
+"""An image folder as the first release read it, so that a sweep which it began can be finished."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from torch.utils.data import DataLoader, Subset
+
+from frappe_compress.cli._data import Data, split_rows, statistics
+from frappe_compress.data._images import is_hidden
+
+
+def first_release_data(path: Path, args: Namespace) -> Data:
+    """Its resizing differs from today's, and it took a lone ``val`` folder for the test split."""
+    from torchvision import datasets, transforms
+
+    class Folder(datasets.ImageFolder):  # type: ignore[misc]
+        def find_classes(self, directory: str) -> tuple[list[str], dict[str, int]]:
+            names = [n for n in super().find_classes(directory)[0] if not n.startswith(".")]
+            return names, {name: index for index, name in enumerate(names)}
+
+    def is_image(name: str) -> bool:
+        return datasets.folder.is_image_file(name) and not is_hidden(Path(name))
+
+    channels, *size = args.shape
+    steps = [transforms.Resize(max(size)), transforms.CenterCrop(size)]
+    steps += [transforms.Grayscale()] * (channels == 1)
+    steps += [transforms.ToTensor(), transforms.Normalize(*statistics(args))]
+    roots = [path / name for name in ("train", "val", "test") if (path / name).is_dir()]
+    whole, *given = (
+        Folder(root, transforms.Compose(steps), is_valid_file=is_image)
+        for root in (roots if (path / "train").is_dir() else [path])
+    )
+    parts: list[Any] = [Subset(whole, r.tolist()) for r in split_rows(len(whole), 3 - len(given))]
+    train, validation, test = (DataLoader(p, 32, shuffle=p is parts[0]) for p in parts + given)
+    return Data(train, validation, test, train, True, "as the first release read it")
