@@ -1,0 +1,106 @@
+"""Rerun the reference figures, and fail if one has slipped by more than its noise.
+
+Each case is Budget(macs=) with calibration, one set of defaults and no training, in a process of
+its own. --record writes the results to reference.json, and --table prints that file for the docs.
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from benchmarks.measure import in_own_process, measure, recorded_warnings, warned
+
+FIGURES = Path(__file__).with_name("reference.json")
+# name: how many times fewer MACs, and how far the score moves between seeds
+CASES = {
+    "squeezenet": ([1.5], 1.0),
+    "googlenet": ([2], 1.0),
+    "dncnn": ([3], 0.03),
+    "wnet": ([2], 0.15),
+    "yolo": ([1.5], 1.0),
+    "resnet20": ([2, 3, 4], 0.4),
+    "resnet56": ([2, 3, 4], 0.4),
+    "resnet18": ([2], 1.0),
+    "resnet50": ([2], 1.0),
+}
+DISTANCE_NOISE = 1.15  # the factor by which KL, or the outputs' error, moves between seeds
+
+
+def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
+    if args.checkout is not None:
+        sys.path.insert(0, str(args.checkout))
+    import frappe_compress as fc
+
+    sys.path = [path for path in sys.path if path != str(args.checkout)]
+    from benchmarks.networks import network
+    from recipes.common import count_macs
+
+    net = network(name, args)
+    dense, macs = net.dense_outputs(args.output), count_macs(net.model, net.shape)
+    before = net.task_score(net.model) if net.task_score else net.accuracy(dense)
+    options = {"rank": fc.Budget(macs=1 / fewer), "calibration": net.calibration, "seed": args.seed}
+    options |= {} if args.effort is None else {"effort": args.effort}
+    with recorded_warnings() as caught:
+        cost = measure(lambda: fc.compress(net.model, progress=False, **options))
+    score, distance = net.judge(net.model, dense)
+    found = fc.summary(net.model, net.test[:1]).fidelity
+    return {
+        "macs": round(count_macs(net.model, net.shape) / macs, 4),
+        "dense": round(before, 2),
+        "score": round(score, 2),
+        "distance": round(distance, 4),
+        "drop_interval": getattr(found, "drop_interval", None),
+        "warned": bool(warned(caught)),
+        "seconds": round(cost.seconds),
+        "peak_gb": round(cost.peak_mb / 1000, 1),
+    }
+
+
+def slips(name: str, fewer: float, now: dict[str, Any], then: dict[str, Any]) -> list[str]:
+    worse = {
+        "macs": now["macs"] > 1 / fewer + 1e-4,
+        "score": now["score"] < then["score"] - CASES[name][1],
+        "distance": now["distance"] > then["distance"] * DISTANCE_NOISE,
+    }
+    return [f"{name} at {fewer:g}×: {key} {then[key]} -> {now[key]}" for key in worse if worse[key]]
+
+
+def cells(case: str, found: dict[str, Any]) -> list[object]:
+    figures = found["dense"], found["score"], f"{found['distance']:.4f}", found["seconds"]
+    return [case, *figures, f"{found['peak_gb']:.1f}", "yes" * found["warned"]]
+
+
+def main() -> None:
+    from recipes.common import arguments, header, row
+
+    parser = arguments(__doc__, resnets=True)
+    parser.add_argument("--zoo", type=Path, help="folder with zoo.py and its data")
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(CASES)}")
+    parser.add_argument("--fewer", type=float, help="only this reduction of the MACs")
+    parser.add_argument("--effort", type=float)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--checkout", type=Path, help="run another release, from this folder")
+    parser.add_argument("--record", action="store_true")
+    parser.add_argument("--table", action="store_true")
+    args = parser.parse_args()
+    known = json.loads(FIGURES.read_text(encoding="utf-8")) if FIGURES.exists() else {}
+    header("Case", "Dense", "Score", "KL or error", "Seconds", "Peak GB", "Warned")
+    slipped = []
+    for name in args.models or CASES:
+        for fewer in [args.fewer] if args.fewer else CASES[name][0]:
+            case = f"{name} at {fewer:g}×"
+            found = known[case] if args.table else in_own_process(run, args, name, fewer)
+            row(*cells(case, found))
+            slipped += slips(name, fewer, found, known[case]) if case in known else []
+            if args.record:
+                known[case] = found
+                text = json.dumps(known, indent=1, ensure_ascii=False)
+                FIGURES.write_text(f"{text}\n", encoding="utf-8")
+    if slipped:
+        raise SystemExit("\n".join(["These have slipped:", *slipped]))
+
+
+if __name__ == "__main__":
+    main()
