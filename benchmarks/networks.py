@@ -1,6 +1,6 @@
 """The trained networks that the benchmarks use, each with its inputs and its score.
 
-timm's and Hugging Face's weights are downloaded on first use. docs/benchmarks.md describes the rest.
+timm's weights are downloaded on first use. docs/benchmarks.md describes the rest.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from recipes.common import for_inference, images, trained, zoo_module
 
 ZOO = ("squeezenet", "googlenet", "dncnn", "wnet", "yolo")
 CIFAR = ("alexnet", "resnet20", "resnet56")
-HUB = ("resnet18", "resnet50", "hf-resnet50", "lite0")
+HUB = ("resnet18", "resnet50", "lite0")
 
 Model = Callable[[Tensor], Any]
 
@@ -39,10 +39,10 @@ class Network:
         return 1, *self.test.shape[1:]
 
     @torch.no_grad()
-    def outputs(self, model: Model) -> Tensor:
-        """A row for each test input."""
-        rows = []
-        for batch in self.test.split(max(1, 2**20 // self.test[0].numel())):
+    def outputs(self, model: Model, inputs: Tensor | None = None) -> Tensor:
+        """A row for each input; by default, for each test input."""
+        rows, inputs = [], self.test if inputs is None else inputs
+        for batch in inputs.split(max(1, 2**20 // inputs[0].numel())):
             found = getattr(output := model(batch), "logits", output)
             parts = found if isinstance(found, tuple | list) else [found]
             rows.append(torch.cat([part.flatten(1) for part in parts], 1))
@@ -88,11 +88,6 @@ def _from_hub(name: str) -> tuple[nn.Module, Any]:
     import timm
 
     model: Any
-    if name == "hf-resnet50":
-        from transformers import AutoModelForImageClassification
-
-        model = AutoModelForImageClassification.from_pretrained("microsoft/resnet-50")
-        return model, Normalize(timm.data.IMAGENET_DEFAULT_MEAN, timm.data.IMAGENET_DEFAULT_STD)
     if name == "lite0":
         model = _lite0()
     else:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from frappe_compress.blocks._block import CPConv as CPConv
     from frappe_compress.blocks._block import CPLinear as CPLinear
     from frappe_compress.cp._decompose import decompose as decompose
-    from frappe_compress.data._fidelity import Fidelity as Fidelity
+    from frappe_compress.objective._fidelity import Fidelity as Fidelity
     from frappe_compress.pipeline._compress import compress as compress
     from frappe_compress.pipeline._job import Job as Job
     from frappe_compress.pipeline._job import RankRule as RankRule
@@ -45,7 +45,7 @@ _HOMES = {
     "CPConv": "blocks._block",
     "CPLinear": "blocks._block",
     "Curve": "training._curve",
-    "Fidelity": "data._fidelity",
+    "Fidelity": "objective._fidelity",
     "Frappe": "pipeline.rules._frappe",
     "Job": "pipeline._job",
     "RankEstimate": "rank._estimate",

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_log = logging.getLogger("frappe_compress")
 _DELAY = 3.0  # seconds of work before the bar appears
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
 
@@ -17,6 +19,12 @@ Tick = Callable[[float], None]
 class Progress:
     def __init__(self, shown: bool = False) -> None:
         self._shown, self._start = shown, time.monotonic()
+        self._notes: list[str] = []
+
+    def note(self, text: str) -> None:
+        """Log ``text``. Where the log does not show it, it is printed once the bar appears."""
+        _log.info("%s", text)
+        self._notes += [text] * (not _log.isEnabledFor(logging.INFO))
 
     @contextmanager
     def stage(self, name: str, total: float) -> Iterator[Tick]:
@@ -37,5 +45,11 @@ class Progress:
             miniters=0,
             smoothing=0,
         )
+
+        def tick(amount: float) -> None:
+            while self._notes and time.monotonic() - self._start > _DELAY:
+                bar.write(self._notes.pop(0), sys.stderr)
+            bar.update(min(amount, max(0, total - bar.n)))
+
         with bar:
-            yield lambda amount: bar.update(min(amount, max(0, total - bar.n)))
+            yield tick

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
+import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -23,22 +27,64 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def same_noise(seed: int = 0) -> Iterator[None]:
+    """Make a model that draws noise in eval mode, as a VAE does, draw the same in every run."""
+    with ExitStack() as undo, seeded(seed):
+        undo.callback(random.setstate, random.getstate())
+        undo.callback(np.random.set_state, np.random.get_state())
+        random.seed(seed)
+        np.random.seed(seed)
+        yield
+
+
+def _switches_mode(train: Any) -> bool:
+    """Whether an override of ``train`` is torch's kind. In some wrappers it starts a run."""
+    first = [*inspect.signature(train).parameters.values()][1:2]
+    return any(p.name == "mode" or isinstance(p.default, bool) for p in first)
+
+
+def set_modes(modes: Mapping[nn.Module, bool]) -> None:
+    """Give each module its mode, through its own ``train`` if that is for switching modes."""
+    own = [m for m in modes if type(m).train is not nn.Module.train]
+    with ExitStack() as undo:
+        for module in modes:
+            if "train" in vars(module) or (
+                module in own and not _switches_mode(type(module).train)
+            ):
+                undo.enter_context(overridden(module, "train", partial(nn.Module.train, module)))
+        for module in own:
+            if module.training != modes[module]:
+                module.train(modes[module])
+    for module, mode in modes.items():
+        module.training = mode
+
+
 def set_mode(model: nn.Module, training: bool) -> None:
-    """Like ``model.train(training)``, but without calling overrides: some start a training run."""
-    for module in model.modules():
-        module.training = training
+    set_modes(dict.fromkeys(model.modules(), training))
+
+
+@contextmanager
+def overridden(module: nn.Module, name: str, method: Any) -> Iterator[None]:
+    """Give one module another method for the length of a ``with``."""
+    before = {name: vars(module)[name]} if name in vars(module) else {}
+    try:
+        vars(module)[name] = method
+        yield
+    finally:
+        del vars(module)[name]
+        vars(module).update(before)
 
 
 @contextmanager
 def in_eval(model: nn.Module) -> Iterator[None]:
     """Switch ``model`` to eval mode, then give each submodule its own mode back."""
-    modes = [(module, module.training) for module in model.modules()]
+    modes = {module: module.training for module in model.modules()}
     try:
         set_mode(model, False)
         yield
     finally:
-        for module, mode in modes:
-            module.training = mode
+        set_modes(modes)
 
 
 @contextmanager

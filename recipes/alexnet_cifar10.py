@@ -1,13 +1,17 @@
-"""The paper's CNN experiment: compress AlexNet's last convolution, and trace its knee.
+"""Trace the knee of AlexNet's last convolution, as the paper does; then compress all of AlexNet.
 
-Ranks are swept on the validation split. The test images only score FRAPPE's pick and the knee.
+Ranks are swept on the validation split. The test images only report.
 """
 
 import copy
 import subprocess
 import sys
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
+
+from torch import nn
 
 import frappe_compress as fc
 from frappe_compress.data import DataUnavailableError, cifar10
@@ -20,6 +24,12 @@ RANKS = (2, 4, 8, 12, 16, 20, 24, 32, 40, 50, 64, 100, 200)
 SHORT_RANKS = (2, 8, 16, 32, 64, 200)
 CEILING = 100  # the paper's, and the same for every method that needs one
 PAPERS_PICK = 40
+MACS = 0.3
+NO_CIFAR = (
+    "This run therefore uses scikit-learn's 8×8 digits, and not CIFAR-10. For the real demo, unpack "
+    "cifar-10-binary.tar.gz from https://www.cs.toronto.edu/~kriz/cifar.html, and run\n"
+    "    CIFAR10_DIR=/that/folder make demo"
+)
 
 
 def main() -> None:
@@ -31,7 +41,7 @@ def main() -> None:
     try:
         data = cifar10(args.data)
     except DataUnavailableError as error:
-        print(f"{error}.\nRunning the same pipeline on scikit-learn's digits instead.", flush=True)
+        print(f"{error}.\n{NO_CIFAR}", flush=True)
         demo = [sys.executable, "-m", "frappe_compress", "demo", "--output", str(args.output)]
         raise SystemExit(subprocess.call(demo)) from None
     if not args.checkpoint.exists():
@@ -48,7 +58,9 @@ def main() -> None:
         picks["FRAPPE as published"] = published.rank
         for name in ("NORMO", "AutoTen", "ARD"):
             picks[name] = fc.Baseline(name.lower(), CEILING).estimate(weight)
-    print("Picks:", picks, flush=True)
+    print(
+        f"Ranks picked for {LAYER}:", ", ".join(f"{r} ({n})" for n, r in picks.items()), flush=True
+    )
 
     stem = args.output / ("alexnet_short" if args.short else "alexnet")
     tuning = data.train.head(2560 if args.short else 10240)  # enough to trace the curve
@@ -60,32 +72,43 @@ def main() -> None:
         validation,
         train=tuning,
         output=stem.with_suffix(".json"),
+        progress=not args.short,
     )
     print(f"On {len(validation.images):,} validation images, at the ranks listed:\n{curve}")
     fc.plot_sweep(curve, stem.with_suffix(".png"), picks=picks)
 
-    example, accuracy = images(data.train, 1), fc.evaluate(dense, data.test)
-    header("On the test images", "Rank", "Parameters", "MACs", "Accuracy", "Fine-tuned")
-    row("dense", "", f"{curve.params:,}", f"{curve.macs:,}", accuracy, "")
-    chosen = {"FRAPPE": estimate.rank, "knee": curve.knee}
+    accuracy = fc.evaluate(dense, data.test)
     if not args.short:
-        chosen["the paper's pick"] = PAPERS_PICK
-    for rank in dict.fromkeys(rank for rank in chosen.values() if rank is not None):
-        name = " and ".join(label for label in chosen if chosen[label] == rank)
-        model = fc.compress(copy.deepcopy(dense), LAYER, rank=rank)
-        before = fc.evaluate(model, data.test)
-        fc.finetune(model, tuning if args.short else data.train, teacher=dense, only_blocks=True)
-        table, after = fc.summary(model, example), fc.evaluate(model, data.test)
-        row(name, rank, f"{table.total.params:,}", f"{table.total.macs:,}", before, after)
-        if rank == estimate.rank:
-            fc.report(
-                table,
-                stem.with_suffix(".html"),
-                accuracy=(accuracy, after),
-                curve=curve,
-                estimate=estimate,
-            )
-    print(f"\nThe figure is {stem}.png, and the report {stem}.html")
+        chosen = {"FRAPPE": estimate.rank, "knee": curve.knee, "the paper's pick": PAPERS_PICK}
+        header("On the test images", "Rank", "Parameters", "MACs", "Accuracy", "Fine-tuned")
+        row("dense", "", f"{curve.params:,}", f"{curve.macs:,}", accuracy, "")
+        for rank in dict.fromkeys(rank for rank in chosen.values() if rank is not None):
+            name = " and ".join(label for label in chosen if chosen[label] == rank)
+            row(name, rank, *at_rank(dense, rank, data))
+
+    print(
+        f"\nNow the whole network, at {MACS:.0%} of its MACs, from unlabelled images:", flush=True
+    )
+    calibration = images(data.train, 2048)
+    small = fc.compress(copy.deepcopy(dense), rank=fc.Budget(macs=MACS), calibration=calibration)
+    runtime = "onnxruntime" if find_spec("onnxruntime") and find_spec("onnxscript") else "torch"
+    table = fc.summary(small, calibration, batch_size=64, runtime=runtime)
+    scores = accuracy, fc.evaluate(small, data.test)
+    fc.report(table, stem.with_suffix(".html"), accuracy=scores, curve=curve, estimate=estimate)
+    assert table.fidelity and table.total.dense_ms and table.total.ms
+    print(
+        f"{table}\n\nWe estimated a loss of {table.fidelity.drop:.1f} points. On the test images it is "
+        f"{scores[0] - scores[1]:.1f} ({scores[0]:.2f}% -> {scores[1]:.2f}%), at a measured "
+        f"{table.total.dense_ms / table.total.ms:.2f}x the speed.\nOpen {stem}.html"
+    )
+
+
+def at_rank(dense: nn.Module, rank: int, data: Any) -> list[object]:
+    """The size and the test accuracy with one block, before and after fine-tuning it."""
+    model = fc.compress(copy.deepcopy(dense), LAYER, rank=rank)
+    before, total = fc.evaluate(model, data.test), fc.summary(model, images(data.train, 1)).total
+    fc.finetune(model, data.train, teacher=dense, only_blocks=True)
+    return [f"{total.params:,}", f"{total.macs:,}", before, fc.evaluate(model, data.test)]
 
 
 if __name__ == "__main__":

@@ -7,11 +7,14 @@ from hypothesis import given
 from torch import nn
 
 import frappe_compress as fc
-from frappe_compress.blocks._cost import profile
 from frappe_compress.data._batch import Batch
-from frappe_compress.pipeline.calibration import _layer_fit, _samples, _survey
-from frappe_compress.pipeline.calibration._patches import Moments, sample_patches, sample_rows
-from frappe_compress.pipeline.calibration._sequential import residual_layers
+from frappe_compress.fit import _layer, _sequential
+from frappe_compress.fit._moments import Moments
+from frappe_compress.fit._pass import trace
+from frappe_compress.measure import _sensitivity
+from frappe_compress.model._chain import find_chain
+from frappe_compress.model._patches import sample_patches, sample_rows
+from frappe_compress.sampling import _samples
 from models import ResNet
 from tests.helpers import assert_same_weights, digits, ranks, relative, small_cnn
 from tests.strategies import convolutions
@@ -30,16 +33,16 @@ def test_patches_times_filters_give_the_convolutions_outputs(case):
 
 
 def test_running_moments_equal_those_of_all_the_data():
-    x, y = (
-        torch.randn(1, 90, 4).double() + torch.arange(90)[:, None],
-        torch.randn(1, 90, 3).double(),
-    )
-    moments, weights = Moments(), torch.rand(90).double()
+    x = torch.randn(1, 90, 400).double() + torch.arange(90)[:, None]
+    y, weights = torch.randn(1, 90, 3).double(), torch.rand(90).double()
+    moments = Moments(x[:, :10], y[:, :10])
     for rows in (slice(10), slice(10, 60), slice(60, 90)):
         moments.add(x[:, rows], y[:, rows], weights[rows])
-    expected = torch.cat([x[0], y[0]], 1).T.cov(correction=0, aweights=weights) * weights.sum()
-    torch.testing.assert_close(torch.cat([moments.xx[0], moments.yx[0]]), expected[:, :4])
-    torch.testing.assert_close(moments.yy[0], expected.diagonal()[4:])
+    both = torch.cat([x[0], y[0]], 1)
+    expected, (xx, yx, yy) = both.T.cov(correction=0, aweights=weights), moments.covariances(0)
+    torch.testing.assert_close(torch.cat([xx, yx]), expected[:, :400])
+    torch.testing.assert_close(yy, expected.diagonal()[400:])
+    torch.testing.assert_close(torch.cat(moments.means(0)), weights @ both / weights.sum())
 
 
 def error(model, held_out, **options):
@@ -70,40 +73,100 @@ def test_inputs_of_low_rank_are_matched_though_the_weight_is_not(layer, shape):
     assert error(model, inputs[1000:], layer="0", rank=rank, calibration=inputs[:1000]) < 0.02
 
 
-def test_samples_spread_over_many_batches(trained, monkeypatch):
+def test_a_chain_lets_late_layers_take_more_samples_than_early_ones_have_room_for(monkeypatch):
+    model = ResNet(1).eval()
+    inputs = nn.functional.interpolate(torch.randn(320, 3, 4, 4), 16)
+    at_once = error(model, inputs[:64], rank=8, calibration=inputs[64:], effort=0.5)
+    for home in (_samples, _sequential):
+        monkeypatch.setattr(home, "HELD_VALUES", 24 * 6 * 16 * 16 * 16)
+    for name in ("_BACKWARD_VALUES", "_STREAMED_VALUES"):
+        monkeypatch.setattr(_samples, name, 2e4)
+    sizes = {model.layer1[0]: [], model.layer3[0].bn2: []}
+    dense = model(inputs[:64]).detach()
+    for module in sizes:
+        module.register_forward_pre_hook(lambda m, args: sizes[m].append(len(args[0])))
+    fc.compress(model, rank=8, calibration=inputs[64:], effort=0.5)
+    assert list(map(max, sizes.values())) == [24, 48]
+    assert relative(model(inputs[:64]), dense) < 1.3 * at_once
+
+
+def test_a_chain_is_found_only_where_modules_run_on_their_own():
+    class Scaled(nn.Conv2d):
+        def forward(self, x):
+            return super().forward(x) * self.scale
+
+    class Steering(nn.Sequential):
+        def forward(self, x):
+            self[1].scale = x.mean((1, 2, 3), keepdim=True)
+            return super().forward(x)
+
+    def links(model):
+        layers = [m for m in model.modules() if isinstance(m, nn.Conv2d)]
+        chain = find_chain(model.eval(), layers, Batch((torch.randn(2, 3, 8, 8),), 2))
+        return [link.module for link in chain]
+
+    model = ResNet(1)
+    assert links(model) == [model.layer1[0], model.layer2[0], model.layer3[0]]
+    assert links(Steering(nn.Conv2d(3, 3, 1), Scaled(3, 3, 1))) == []
+
+
+@pytest.mark.parametrize("changes", [{"WIDEST": 8}, {"_WORK": 1.0}])
+def test_a_wide_layer_is_still_improved(trained, monkeypatch, changes):
+    for name, value in changes.items():
+        for home in (_layer, _sensitivity):
+            monkeypatch.setattr(home, name, value, raising=False)
     (images, _), (held_out, _) = digits()
-    at_once = error(trained, held_out, rank=5, calibration=images[:256])
-    monkeypatch.setattr(_samples, "_FORWARD_BYTES", 3e5)
-    monkeypatch.setattr(_samples, "_SAMPLES", (224, 1024))
-    sizes = []
-    trained.register_forward_pre_hook(lambda module, args: sizes.append(len(args[0])))
-    assert error(trained, held_out, rank=5, calibration=images[:256]) < 1.3 * at_once
-    assert sum(10 < size <= 40 for size in sizes) >= 12
+    plain = error(trained, held_out, rank=5)
+    assert error(trained, held_out, rank=5, calibration=images[:256]) < 0.8 * plain
 
 
-def test_a_wide_layer_on_a_small_map_gets_more_samples_than_the_work_allows():
-    def fitted(*tail):
-        """The samples for the fit of a model with ResNet-18's work and this ending."""
-        with torch.device("meta"):
-            body = [nn.Conv2d(512, 512, 3, padding=1) for _ in range(4)]
-            model, inputs = nn.Sequential(*body, *tail), torch.empty(2, 512, 14, 14)
-        found = profile(model, Batch((inputs,), 2))
-        return _samples._count(found, [m for m in model if isinstance(m, nn.Conv2d)], 2)
-
-    plain = fitted()
-    assert plain * 7 * 7 < 512 * 9 < plain * 14 * 14
-    assert fitted(nn.Conv2d(512, 512, 3, 2, 1, device="meta")) * 7 * 7 > 512 * 9
-    # A cheap gate with one position for each sample does not justify the extra work.
-    assert fitted(nn.AdaptiveAvgPool2d(1), nn.Conv2d(512, 512, 1, device="meta")) == plain
+def test_the_fit_runs_no_layer_that_a_block_cannot_reach(trained):
+    counts = {trained.features[0]: 0, trained.head: 0}
+    for layer in counts:
+        layer.register_forward_pre_hook(
+            lambda m, args: counts.update({m: counts[m] + len(args[0])})
+        )
+    fc.compress(trained, "features.2", rank=30, calibration=digits()[0][0][:400])
+    assert counts[trained.features[0]] - counts[trained.head] == 2 * 300
 
 
-def test_a_layer_too_wide_for_its_covariance_is_still_improved(trained, monkeypatch):
-    for home in (_layer_fit, _survey):
-        monkeypatch.setattr(home, "WIDEST", 8)
-    (images, _), (held_out, _) = digits()
-    assert error(trained, held_out, rank=5, calibration=images[:256]) < error(
-        trained, held_out, rank=5
-    )
+def test_effort_scales_the_samples_and_the_summary_says_how_many(trained):
+    class Huge(torch.utils.data.Dataset):
+        def __len__(self):
+            return 10**6
+
+        def __getitem__(self, index):
+            return digits()[0][0][index % 1280]
+
+    used = []
+    for effort in (0.05, 0.2):
+        small = fc.compress(
+            copy.deepcopy(trained), "features.2", rank=30, calibration=Huge(), effort=effort
+        )
+        table = fc.summary(small, digits()[0][0])
+        used.append(table.fidelity.used)
+        assert f"{used[-1]} of the 1,000,000 calibration inputs were used" in str(table)
+    assert used[1] == pytest.approx(4 * used[0], rel=0.1)
+
+
+@pytest.mark.parametrize("effort", [0, -1, float("nan"), float("inf"), "high", None, True])
+def test_a_bad_effort_is_named(effort):
+    with pytest.raises((ValueError, TypeError), match="effort must be a positive number"):
+        fc.compress(small_cnn(), effort=effort)
+
+
+def test_a_loader_is_used_as_it_is():
+    images = [torch.randn(4, 5 + n % 2, 6) for n in range(32)]
+    groups = [list(range(start, 32, 4)) for start in range(4)]  # each of one size
+
+    def pairs_only(samples):
+        assert len(samples) == 8
+        return torch.stack(samples)
+
+    for collate in (None, pairs_only):
+        loader = torch.utils.data.DataLoader(images, batch_sampler=groups, collate_fn=collate)
+        model = fc.compress(nn.Sequential(nn.Conv2d(4, 8, 3)), rank=3, calibration=loader)
+        assert fc.summary(model, images[0][None]).fidelity.used == 32
 
 
 class Stream(torch.utils.data.IterableDataset):
@@ -176,10 +239,10 @@ def test_only_outputs_that_go_nowhere_but_a_sum_count_as_residual():
 
     model, example = ResNet(1).eval(), Batch((torch.randn(2, 3, 8, 8),), 2)
     names = {m: name for name, m in model.named_modules() if isinstance(m, nn.Conv2d)}
-    found = {names[layer] for layer in residual_layers(model, names, example)}
+    found = {names[layer] for layer in trace(model, names, example)[0]}
     assert found == {f"layer{stage}.0.conv2" for stage in (1, 2, 3)}
     leaky = Leaky()
-    assert not residual_layers(leaky, [leaky.conv], example)
+    assert not trace(leaky, [leaky.conv], example)[0]
 
 
 def test_statistics_modes_hooks_gradients_and_inputs_are_left_alone():

@@ -11,7 +11,7 @@ from torchvision.models import googlenet, squeezenet1_1
 import frappe_compress as fc
 from frappe_compress.cli._build import open_model
 from frappe_compress.cli._main import main
-from frappe_compress.pipeline import _fitter, _latency
+from frappe_compress.pipeline import _compress, _latency
 from frappe_compress.runtime import _stopwatch
 from tests.helpers import digits, planted, python, ranks, small_cnn
 
@@ -185,8 +185,8 @@ def test_from_a_checkpoint_to_an_int8_file_in_one_command(cli, clock, tmp_path):
 
 
 def test_tradeoff_calibrates_once_and_marks_the_dense_int8(cli, clock, tmp_path, monkeypatch):
-    made, real = [], _fitter.Calibrator
-    monkeypatch.setattr(_fitter, "Calibrator", lambda *args: made.append(real(*args)) or made[-1])
+    made, real = [], _compress.measure
+    monkeypatch.setattr(_compress, "measure", lambda *args: made.append(real(*args)) or made[-1])
     points = cli(
         f"tradeoff {MODEL} --data digits.npz --times 0.6,0.4,0.01 --runtime torch -o t.png"
     )["points"]

@@ -9,7 +9,8 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 import frappe_compress as fc
-from frappe_compress.pipeline import _compress, _fitter
+from frappe_compress.fit import _sequential
+from frappe_compress.pipeline import _compress
 from tests.helpers import (
     assert_same_weights,
     digits,
@@ -240,7 +241,7 @@ def test_an_earlier_optimizer_and_scheduler_train_the_factors():
     assert optimizer.state_dict()["param_groups"][0]["lr"] == 5e-3
 
 
-@pytest.mark.parametrize(("home", "name"), [(_fitter, "from_factors"), (_compress, "set_note")])
+@pytest.mark.parametrize(("home", "name"), [(_sequential, "from_factors"), (_compress, "set_note")])
 def test_an_interruption_loses_nothing(monkeypatch, home, name):
     model = small_cnn()
     optimizer = torch.optim.Adam(model.parameters())
@@ -295,7 +296,7 @@ def test_the_same_seed_gives_the_same_model_and_no_call_changes_global_state(tra
 
 
 def test_a_pick_that_nothing_checked_is_logged_as_such(trained, caplog):
-    fc.compress(trained, "features.2", example_input=digits()[0][0][:8])
-    assert "weights alone" not in caplog.text
-    fc.compress(trained, "features.5")
+    fc.compress(trained, "features.2")
+    assert "weights alone" not in caplog.text and "of a guessed kind" in caplog.text
+    fc.compress(nn.Sequential(nn.Conv2d(24, 24, 3)), "0")  # it reads features, and not pictures
     assert "weights alone" in caplog.text

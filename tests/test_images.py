@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 from torch import nn
+from torchvision.datasets import ImageFolder
 
 from frappe_compress.cli._data import open_data
+from frappe_compress.data import Batches
 from frappe_compress.data._folders import list_images
-from frappe_compress.data._images import read_image
+from frappe_compress.data._images import Images, read_image
 
 GREY = np.arange(48, dtype=np.uint8).reshape(6, 8) * 5
 
@@ -75,6 +79,8 @@ def lay_out(root, names):
             {"train": (3, ["cat", "dog", "dog"])},
         ),
         ("mask/a.png no_mask/b.png", {"train": (2, ["mask", "no_mask"])}),
+        ("control/a.png test/b.png", {"train": (2, ["control", "test"])}),
+        ("background/a.png target/b.png", {"train": (2, ["background", "target"])}),
         ("bus/a.png car/b.png train/c.png", {"train": (3, ["bus", "car", "train"])}),
         (
             "train/a/1.png train/b/2.png test/a/3.png test/b/4.png",
@@ -123,3 +129,74 @@ def test_matlab_doubles_that_are_stored_as_bytes_keep_their_values(tmp_path):
     raw[144] = 6
     path.write_bytes(raw)
     assert next(iter(opened(path).calibration))[0].max() == GREY.max()
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("deep", [False, True])
+def test_a_grey_tiff_is_turned_by_its_tag(tmp_path, orientation, deep):
+    stored = [
+        *(GREY, GREY[:, ::-1], GREY[::-1, ::-1], GREY[::-1]),
+        *(GREY.T, np.rot90(GREY), GREY[::-1, ::-1].T, np.rot90(GREY, -1)),
+    ][orientation - 1].copy()
+    image = Image.fromarray(stored.astype(np.uint16) * 257 if deep else stored)
+    image.save(tmp_path / "a.tif", tiffinfo={274: orientation})
+    torch.testing.assert_close(
+        read_image(tmp_path / "a.tif", 1)[0], torch.tensor(GREY / 255).float()
+    )
+
+
+def test_a_tiff_with_white_as_zero_or_with_32_bits(tmp_path):
+    Image.fromarray(GREY.astype(np.uint16) * 257).save(path := tmp_path / "a.tif")
+    black_is_zero = b"\x06\x01\x03\x00\x01\x00\x00\x00\x01"
+    assert black_is_zero in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(black_is_zero, black_is_zero[:-1] + b"\x00"))
+    torch.testing.assert_close(read_image(path, 1)[0], torch.tensor(1 - GREY / 255).float())
+    Image.fromarray(GREY.astype(np.int32)).save(path)
+    with pytest.raises(ValueError, match="32-bit integers"):
+        read_image(path, 1)
+
+
+@given(st.integers(8, 300), st.integers(8, 300), st.sampled_from(["png", "jpg", "bmp", "tif"]))
+def test_decoding_at_the_size_needed_gives_nearly_the_same_input(
+    tmp_path_factory, height, width, suffix
+):
+    ramp = np.add.outer(np.linspace(0, 150, height), np.linspace(0, 100, width)).astype(np.uint8)
+    Image.fromarray(ramp).save(path := tmp_path_factory.getbasetemp() / f"ramp.{suffix}")
+    small, whole = (Images([path], None, (3, 8, 8), [0], [1], whole=w)[0] for w in (False, True))
+    torch.testing.assert_close(small, whole, atol=0.06, rtol=0)
+    assert min(read_image(path, 3, 8).shape[1:]) < 32
+
+
+@given(
+    st.lists(
+        st.text("abAB1_-", min_size=1, max_size=3), min_size=3, max_size=5, unique_by=str.lower
+    )
+)
+def test_classes_are_numbered_as_imagefolder_numbers_them(tmp_path_factory, names):
+    root = tmp_path_factory.mktemp("classes")
+    lay_out(
+        root,
+        " ".join(f"{split}/{n}/a.png" for split in ("train", "val", "test") for n in names[1:]),
+    )
+    for split in ("train", "val", "test"):
+        (root / split / names[0]).mkdir()
+    with pytest.warns(UserWarning, match="holds no images, but counts as a class"):
+        labels = next(iter(opened(root).test))[1]
+    assert labels.tolist() == ImageFolder(root / "test", allow_empty=True).targets
+
+
+def test_two_folders_for_one_split_are_a_doubt(tmp_path):
+    lay_out(tmp_path, "train1/a/1.png train1/b/2.png train2/a/3.png train2/b/4.png")
+    with pytest.raises(ValueError, match="train1, train2 .* look like splits"):
+        list_images(tmp_path)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.int64])
+def test_whole_labels_stay_whole(tmp_path, dtype):
+    np.savez(tmp_path / "a.npz", x=np.ones((9, 1, 6, 8)), y=np.arange(9).astype(dtype))
+    assert next(iter(opened(tmp_path / "a.npz").train))[1].dtype == torch.int64
+
+
+def test_a_mean_above_one_is_meant_for_raw_values():
+    images = torch.full((2, 1, 2, 2), 1500).to(torch.uint16)
+    assert next(iter(Batches(images, mean=(1000,), std=(500,))))[0].unique().tolist() == [1.0]

@@ -14,10 +14,10 @@ from torch.nn.utils import fusion, parametrizations
 from torch.optim.swa_utils import AveragedModel
 
 import frappe_compress as fc
-from frappe_compress.blocks._cost import profile
 from frappe_compress.blocks._layout import turned
 from frappe_compress.data._batch import Batch
-from frappe_compress.pipeline.calibration._patches import sample_patches, sample_rows
+from frappe_compress.model._cost import profile
+from frappe_compress.model._patches import sample_patches, sample_rows
 from tests.helpers import assert_same_weights, digits, macs, ranks, relative, small_cnn, unchanged
 
 pytestmark = pytest.mark.filterwarnings(

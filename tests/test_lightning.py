@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import csv
 
@@ -168,3 +169,30 @@ def test_a_callback_that_keeps_the_dense_weights_is_named(tmp_path):
     with pytest.raises(ValueError, match="Shadow holds the dense weights"):
         trainer(tmp_path, callback(), Shadow()).fit(module, loader())
     assert not ranks(module)
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_callback_may_hold_a_teacher_but_no_copy_that_follows_the_weights(tmp_path, moves):
+    class Holder(pl.Callback):
+        def on_fit_start(self, trainer, module):
+            self.copy = copy.deepcopy(module.net)
+
+        def on_train_batch_end(self, trainer, module, *_):
+            for mine, theirs in zip(self.copy.parameters(), module.parameters(), strict=False):
+                if moves:
+                    mine.data.lerp_(theirs.data, 0.1)
+
+    module = classifier()()
+    with pytest.raises(ValueError, match="Holder holds") if moves else contextlib.nullcontext():
+        trainer(tmp_path, callback(), Holder()).fit(module, loader())
+    assert bool(ranks(module)) != moves
+
+
+@pytest.mark.filterwarnings("ignore:the compressed model is far")
+def test_frappes_pick_is_checked_on_the_training_batches(tmp_path):
+    module = classifier()()
+    trainer(tmp_path, FrappeCompression("features.2", effort=0.5), max_epochs=1).fit(
+        module, loader()
+    )
+    found = fc.summary(module.net, torch.ones(1, 1, 8, 8)).fidelity
+    assert (found.inputs, found.available) == ("real", len(loader().dataset))

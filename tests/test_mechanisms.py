@@ -10,11 +10,13 @@ from scipy.optimize import minimize
 from torch import nn
 
 import frappe_compress as fc
+from frappe_compress.blocks._int8 import prepare_for_int8
 from frappe_compress.cp import _regression
-from frappe_compress.data import _emphasis
 from frappe_compress.data._batch import Batch
-from frappe_compress.pipeline import _inputs, _losses
-from frappe_compress.pipeline.calibration import _audit, _calibrator, _layer_fit, _survey
+from frappe_compress.fit import _layer, _sequential
+from frappe_compress.measure import _losses, _propagation, _sensitivity
+from frappe_compress.objective import _emphasis
+from frappe_compress.sampling import _samples
 from tests.helpers import digits, ranks, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")
@@ -48,9 +50,12 @@ def test_a_block_repairs_the_error_of_its_shortcut(on_and_off):
             return self.shortcut(x).clone() + self.branch(x)
 
     model, inputs = Sum(), torch.randn(192, 16, 6, 6)
-    rank = {"shortcut": 1, "branch": 32}
+    rank, trace = {"shortcut": 1, "branch": 32}, _sequential.trace
     on, off = on_and_off(
-        lambda: error(model, inputs, rank=rank), _calibrator, "residual_layers", lambda *_: set()
+        lambda: error(model, inputs, rank=rank),
+        _sequential,
+        "trace",
+        lambda *args: (set(), trace(*args)[1]),
     )
     assert on < 0.7 * off
 
@@ -74,7 +79,7 @@ def test_the_metric_spends_rank_on_the_outputs_that_are_read(on_and_off):
     inputs = torch.randn(192, 16, 6, 6)
     on, off = on_and_off(
         lambda: error(model, inputs, layer="0", rank=2),
-        _survey.Survey,
+        _sensitivity.Sensitivity,
         "metric",
         lambda self, group, like: torch.eye(16).double(),
     )
@@ -90,7 +95,7 @@ def test_positions_that_are_read_get_the_attention(on_and_off):
     inputs[:, 2:, :2, :2] = 0  # two channels suffice there, but nowhere else
     model = Corner(nn.Conv2d(12, 12, 1))
     on, off = on_and_off(
-        lambda: error(model, inputs, layer="0", rank=2), _survey, "_EVEN_SHARE", 1e4
+        lambda: error(model, inputs, layer="0", rank=2), _sensitivity, "_EVEN_SHARE", 1e4
     )
     assert on < 0.7 * off
 
@@ -113,7 +118,7 @@ def test_errors_that_add_up_under_a_global_pooling_are_seen(on_and_off):
     inputs = torch.randn(512, 24, 1, 1) + 0.3 * torch.randn(512, 24, 6, 6)
     on, off = on_and_off(
         lambda: misjudgement(model, inputs, "0", 6),
-        _audit.Audit,
+        _propagation.Propagation,
         "coherence",
         lambda self, ranks: np.ones(len(ranks)),
     )
@@ -172,7 +177,7 @@ def test_classes_that_the_samples_never_show_keep_their_filters(on_and_off, kern
             fc.compress(small, rank=LOW, calibration=two_lively_channels(), forward=forward)
         return int((small(objects).flatten(1).diagonal() > 0).sum())
 
-    on, off = on_and_off(classes_found, _calibrator.Calibrator, "rare_classes", lambda self: {})
+    on, off = on_and_off(classes_found, _losses, "rare_outputs", lambda *_: torch.zeros(1))
     assert on == 24 and off < 12
 
 
@@ -224,7 +229,7 @@ def test_a_block_keeps_the_mean_that_a_relu_gives(on_and_off):
         small = fc.compress(copy.deepcopy(model), "0", rank=24, calibration=inputs)
         return 1 - (small(inputs).mean() / model(inputs).mean()).item()
 
-    on, off = on_and_off(shortfall, _layer_fit, "_MOST_GAIN", 1.0)
+    on, off = on_and_off(shortfall, _layer, "_MOST_GAIN", 1.0)
     assert 0 < on < 0.7 * off
 
 
@@ -239,7 +244,7 @@ def test_synthetic_inputs_are_nudged_to_many_answers(on_and_off, trained):
             )
         return (answers[-1] != 3).float().mean()
 
-    on, off = on_and_off(variety, _inputs, "recognises", lambda outputs: False)
+    on, off = on_and_off(variety, _samples, "recognises", lambda outputs: False)
     assert on > off + 0.1
 
 
@@ -256,9 +261,9 @@ def test_the_default_rule_spares_what_frappe_alone_would_ruin(trained):
 
 
 def rounded(block, inputs):
-    """The block's output with one 8-bit scale for each tensor, and one for each filter."""
+    """The block's output with one 8-bit scale for each tensor, and a 7-bit one for each filter."""
     for stage in block:
-        step = stage.weight.abs().amax((1, 2, 3), keepdim=True) / 127
+        step = stage.weight.abs().amax((1, 2, 3), keepdim=True) / 63
         weight = (stage.weight / step).round() * step
         inputs = stage._conv_forward(inputs, weight, stage.bias)
         step = (inputs.max() - inputs.min()) / 255
@@ -266,11 +271,7 @@ def rounded(block, inputs):
     return inputs
 
 
-@pytest.mark.parametrize(
-    ("home", "name", "replacement"),
-    [(_layer_fit, "prepare_for_int8", lambda *_: None), (_regression, "ROUNDING", 1e-9)],
-)
-def test_blocks_survive_rounding(on_and_off, home, name, replacement):
+def test_blocks_survive_rounding(on_and_off):
     model = nn.Sequential(nn.Conv2d(16, 16, 3))
     fading = torch.logspace(0, -1.5, 16)
     inputs = torch.einsum(
@@ -278,9 +279,10 @@ def test_blocks_survive_rounding(on_and_off, home, name, replacement):
     )
     inputs = nn.functional.avg_pool2d(inputs, 3, 1)
 
-    def harm():
+    def harms():
         block = fc.compress(copy.deepcopy(model), "0", rank=48, calibration=inputs)[0]
-        return relative(rounded(block, inputs), block(inputs))
+        prepare_for_int8(ready := copy.deepcopy(block), inputs)
+        return [relative(rounded(b, inputs), block(inputs)) for b in (ready, block)]
 
-    on, off = on_and_off(harm, home, name, replacement)
-    assert on < 0.9 * off
+    (both, unprepared), (unpenalised, _) = on_and_off(harms, _regression, "ROUNDING", 1e-9)
+    assert both < 0.9 * min(unprepared, unpenalised)

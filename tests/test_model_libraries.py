@@ -10,7 +10,7 @@ from torchvision.models import detection, segmentation
 from torchvision.models.detection.anchor_utils import AnchorGenerator
 
 import frappe_compress as fc
-from tests.helpers import macs, ranks, relative
+from tests.helpers import assert_same_weights, macs, ranks, relative
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")
@@ -94,3 +94,30 @@ def test_transformers_and_its_saved_folder(name, tmp_path):
     loaded = fc.load(kind(config).eval(), tmp_path)
     assert ranks(loaded) == ranks(model) != {}
     assert torch.equal(*(m(batch["pixel_values"]).logits for m in (loaded, model)))
+
+
+def segformer(lib):
+    sizes = {"depths": [1], "sr_ratios": [2], "hidden_sizes": [16], "num_attention_heads": [1]}
+    config = lib.SegformerConfig(num_encoder_blocks=1, decoder_hidden_size=16, **sizes)
+    return lib.SegformerForSemanticSegmentation(config)
+
+
+def detr(lib):
+    backbone = lib.ResNetConfig(embedding_size=8, hidden_sizes=[8, 16], depths=[1, 1])
+    sizes = {"encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 8, "decoder_ffn_dim": 8}
+    return lib.DetrForObjectDetection(lib.DetrConfig(backbone_config=backbone, d_model=16, **sizes))
+
+
+def whisper(lib):
+    sizes = {"encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 8, "decoder_ffn_dim": 8}
+    return lib.WhisperForConditionalGeneration(lib.WhisperConfig(d_model=12, **sizes))
+
+
+@pytest.mark.parametrize("build", [segformer, detr, whisper])
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_folder_whose_keys_are_renamed_or_tied(build, compressed, tmp_path):
+    import transformers
+
+    model = build(transformers)
+    (fc.compress(model, rank=2) if compressed else model).save_pretrained(tmp_path)
+    assert_same_weights(fc.load(build(transformers), tmp_path), model)

@@ -6,22 +6,11 @@ import torch
 
 import frappe_compress as fc
 from recipes import lightning_loop, plain_loop
-from tests.helpers import ROOT, digits, python, small_cnn
+from tests.helpers import ROOT, digits, python, ranks, small_cnn
 
 # Each may import only those before it.
-ORDER = [
-    "data",
-    "cp",
-    "rank",
-    "blocks",
-    "runtime",
-    "pipeline",
-    "storage",
-    "training",
-    "reporting",
-    "lightning",
-    "cli",
-]
+ORDER = ["data", "objective", "cp", "rank", "blocks", "model", "sampling", "measure", "fit"]
+ORDER += ["runtime", "pipeline", "storage", "training", "reporting", "lightning", "cli"]
 
 
 def test_imports_point_one_way():
@@ -82,7 +71,9 @@ def test_examples_in_the_docs_run(path, trained_weights, tmp_path, monkeypatch):
     for example in examples(path):
         model = fc.load(small_cnn(), trained_weights).eval()
         names = {"model": model, "train": train, "validation": validation, "build_model": small_cnn}
-        exec(compile(example, path.name, "exec"), {"__name__": __name__, **names})
+        exec(compile(example, path.name, "exec"), names := {"__name__": __name__, **names})
+        models = [value for value in names.values() if isinstance(value, torch.nn.Module)]
+        assert any(map(ranks, models)) or "curve" in names, "the example compressed nothing"
 
 
 def test_links_in_the_docs_lead_somewhere():

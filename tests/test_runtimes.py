@@ -15,14 +15,19 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
 
 import frappe_compress as fc
 from frappe_compress import _cache
 from frappe_compress.blocks import _strips
-from frappe_compress.blocks._cost import Call
+from frappe_compress.blocks._block import placeholder
+from frappe_compress.blocks._padded import PADDED
+from frappe_compress.data._batch import Batch
+from frappe_compress.model._cost import Call
+from frappe_compress.model._intercept import swapped
 from frappe_compress.pipeline import _latency
 from frappe_compress.runtime import _clock, _heap, _onnx, _stopwatch
-from frappe_compress.runtime._layer_graph import layer_graph
+from frappe_compress.runtime._layer_graph import layer_graph, spliced
 from frappe_compress.training._curve import Point
 from tests.helpers import digits, ranks, relative, unchanged
 
@@ -48,7 +53,9 @@ def test_layers_timed_in_a_slow_spell_can_be_compared_with_others(tmp_path, monk
     def dense_ms(channels, slowness):
         monkeypatch.setattr(_stopwatch, "timed", lambda run, device: slowness * run().numel())
         call = Call(0, (1, 4, 5, 5), (1, channels, 3, 3), False)
-        return _stopwatch.time_layer(nn.Conv2d(4, channels, 3), call, "cp3", [2], "torch", 0)[0]
+        return _stopwatch.time_layer(
+            (nn.Conv2d(4, channels, 3),) * 2, call, "cp3", [2], "torch", 0
+        )[0]
 
     assert (dense_ms(8, slowness=1), dense_ms(16, slowness=3)) == pytest.approx((72, 144))
 
@@ -118,14 +125,14 @@ def model_ms(model):
 
 @pytest.fixture
 def clock(monkeypatch):
-    def time_layer(layer, call, form, ranks, runtime, seconds):
-        return [made_up_ms(layer, rank, form) for rank in (None, *ranks)]
+    def time_layer(layers, call, form, ranks, runtime, seconds):
+        return [made_up_ms(layers[1], rank, form) for rank in (None, *ranks)]
 
-    def model_timer(model, blocks, batch, runtime):
-        return model_ms([blocks.get(layer, layer) for layer in model])
+    def of(timers, blocks, around):
+        return model_ms([blocks.get(layer, layer) for layer in timers._model])
 
     monkeypatch.setattr(_latency, "time_layer", time_layer)
-    monkeypatch.setattr(_latency, "model_timer", model_timer)
+    monkeypatch.setattr(_stopwatch.Timers, "of", of)
     monkeypatch.setattr(_latency, "remembered", lambda kind, settings, measure: measure())
     monkeypatch.setattr(_latency, "compare", lambda timers: timers)
     monkeypatch.setattr(_latency, "at_usual_speed", lambda timers, *how: timers)
@@ -192,7 +199,7 @@ def test_each_shape_is_timed_once_for_a_runtime_and_a_thread_count(runtime, tmp_
 
     def times():
         call = Call(0, (1, 16, 6, 6), (1, 16, 4, 4), False)
-        return _stopwatch.time_layer(nn.Conv2d(16, 16, 3), call, "cp3", [4, 16], runtime, 0)
+        return _stopwatch.time_layer((nn.Conv2d(16, 16, 3),) * 2, call, "cp3", [4, 16], runtime, 0)
 
     first = times()
     _cache._memory.clear()
@@ -204,10 +211,17 @@ def test_each_shape_is_timed_once_for_a_runtime_and_a_thread_count(runtime, tmp_
 
 
 @pytest.mark.parametrize(
-    "layer", [nn.Conv2d(8, 4, (3, 2), (2, 1), (1, 2), (2, 1)), nn.ConvTranspose2d(8, 4, 3, 2, 1, 1)]
+    "layer",
+    [
+        nn.Conv2d(8, 4, (3, 2), (2, 1), (1, 2), (2, 1)),
+        nn.ConvTranspose2d(8, 4, 3, 2, 1, 1),
+        nn.Conv2d(8, 4, 3, padding=2, padding_mode="reflect"),
+        PADDED[2](8, 4, 3, 2).padding_by([], "constant"),
+        PADDED[2](8, 4, 3).padding_by([2, 0, 1, 0], "replicate"),
+    ],
 )
 def test_a_layers_graph_does_the_layers_work(layer):
-    graph = layer_graph([layer], (1, 8, 9, 7), spatial=True, int8=True)
+    graph = layer_graph(layer, (1, 8, 9, 7), spatial=True, int8=True)
     feed = {"input": np.zeros((1, 9, 7, 8), np.uint8)}
     (output,) = _onnx.Session(graph).session.run(None, feed)
     assert output.shape == layer(torch.ones(1, 8, 9, 7)).permute(0, 2, 3, 1).shape
@@ -335,3 +349,43 @@ def test_the_rank_axis_has_whole_numbers():
     points = [Point(rank, 1, 1, 80.0) for rank in (1, 2, 3)]
     axes = fc.plot_sweep(fc.Curve(["a"], 90.0, 9, 9, 1.0, points)).axes[0]
     assert [label.get_text() for label in axes.get_xticklabels()] == ["1", "2", "3"]
+
+
+class Slowed(nn.Conv2d):
+    repeats = 1
+
+    def forward(self, x):
+        return [super(Slowed, self).forward(x) for _ in range(self.repeats)][0]
+
+
+def test_a_layer_is_keyed_and_timed_by_all_that_it_does(tmp_path, monkeypatch):
+    monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path))
+
+    def flops(run, device):
+        with FlopCounterMode(display=False) as counter:
+            run()
+        return counter.get_total_flops()
+
+    monkeypatch.setattr(_stopwatch, "timed", flops)
+    call, times = Call(0, (1, 4, 5, 5), (1, 4, 3, 3), False), []
+    for repeats in (1, 3):
+        (layer := Slowed(4, 4, 3)).repeats = repeats
+        times += _stopwatch.time_layer((layer, nn.Conv2d(4, 4, 3)), call, "cp3", [], "torch", 0)
+    assert times[1] == pytest.approx(3 * times[0])
+
+
+def test_a_spliced_graph_has_the_layers_of_an_exported_one(trained):
+    batch, layer = Batch((digits()[0][0][:1],), 1), trained.features[5]
+    blocks = {layer: placeholder(layer, 4, "cp4")}
+    graph = spliced(*_stopwatch.Timers(trained, batch, "onnxruntime")._graph, blocks)
+    with swapped(trained, blocks):
+        exported = _onnx.export(trained, batch)
+
+    def layers(proto):
+        shapes = {value.name: list(value.dims) for value in proto.graph.initializer}
+        return [
+            (n.op_type, shapes[n.input[1]] if n.op_type == "Conv" else 0) for n in proto.graph.node
+        ]
+
+    assert layers(graph) == layers(exported)
+    assert _onnx.Session(graph).outputs(batch)[0].shape == (1, 10)

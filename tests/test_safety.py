@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import warnings
 
 import pytest
@@ -11,8 +12,8 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress import _progress
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._synthetic import like
-from frappe_compress.pipeline.calibration._guess import guess_example, guess_shape
+from frappe_compress.sampling._guess import guess_example, guess_shape
+from frappe_compress.sampling._synthetic import like
 from tests.helpers import assert_same_weights, digits, macs, ranks, relative, small_cnn, unchanged
 
 
@@ -23,11 +24,29 @@ def told(call):
     return [str(warning.message) for warning in caught]
 
 
-def test_a_named_layer_gets_frappes_pick_without_a_word(trained):
+def test_a_named_layer_keeps_frappes_rank_but_is_fitted_and_checked(trained):
+    dense, images = copy.deepcopy(trained), digits()[1][0]
     expected = fc.estimate_rank(trained.features[2].weight).rank
+    plain = fc.compress(copy.deepcopy(dense), "features.2", rank=expected)
     assert told(lambda: fc.compress(trained, "features.2")) == []
     assert ranks(trained) == {"features.2": expected}
-    assert "were not compared" in str(fc.summary(trained, torch.ones(1, 1, 8, 8)))
+    assert relative(trained(images), dense(images)) < relative(plain(images), dense(images))
+    assert "held-out synthetic inputs" in str(fc.summary(trained, images))
+    assert "were not compared" in str(fc.summary(plain, images))
+
+
+def test_a_named_layer_that_loses_much_is_told_a_rank_that_would_do(trained):
+    dense, images = copy.deepcopy(trained), digits()[0][0]
+
+    class Low(fc.Frappe):
+        def ranks(self, job):
+            return {"features.5": 8}
+
+    (message,) = told(lambda: fc.compress(trained, "features.5", rank=Low()))
+    assert ranks(trained) == {"features.5": 8} and "far from the dense" in message
+    rank = int(re.search(r"Try rank=(\d+)", message)[1])
+    better = fc.compress(copy.deepcopy(dense), "features.5", rank=rank, example_input=images[:1])
+    assert fc.evaluate(better, digits()[1]) > fc.evaluate(dense, digits()[1]) - 1
 
 
 def test_no_input_gives_one_warning_and_a_model_that_still_works(trained):

@@ -1,6 +1,7 @@
 import argparse
 import copy
 import json
+import re
 import signal
 import sys
 from pathlib import Path
@@ -208,3 +209,30 @@ def test_onnx_with_a_dynamic_batch(small, tmp_path):
         inputs = torch.randn(size, 1, 8, 8)
         (outputs,) = session.run(None, {session.get_inputs()[0].name: inputs.numpy()})
         torch.testing.assert_close(torch.tensor(outputs), small(inputs), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("prefix", ["", "module."])
+def test_old_names_that_the_model_itself_accepts(prefix):
+    from torchvision.ops import FeaturePyramidNetwork
+
+    dense = FeaturePyramidNetwork([4, 8], 8)
+    old = {prefix + re.sub(r"\.0\.(\w+)$", r".\1", n): v for n, v in dense.state_dict().items()}
+    assert f"{prefix}inner_blocks.0.weight" in old
+    assert_same_weights(fc.load(FeaturePyramidNetwork([4, 8], 8), old), dense)
+
+
+def test_tied_weights_that_were_saved_once(tmp_path):
+    def build():
+        model = nn.Sequential(nn.Conv2d(4, 4, 3), nn.Conv2d(4, 4, 3))
+        model[1].weight = model[0].weight
+        return model
+
+    safetensors.torch.save_model(dense := build(), tmp_path / "m.safetensors")
+    assert_same_weights(fc.load(build(), tmp_path / "m.safetensors"), dense)
+
+
+def test_a_model_that_asks_for_its_version(tmp_path):
+    from torchvision.models import mnasnet0_5
+
+    fc.save(dense := mnasnet0_5(num_classes=2), tmp_path / "m.safetensors")
+    assert_same_weights(fc.load(mnasnet0_5(num_classes=2), tmp_path / "m.safetensors"), dense)

@@ -12,7 +12,7 @@ from frappe_compress.training import _sweep
 from frappe_compress.training._curve import Point
 from frappe_compress.training._pace import Pace
 from frappe_compress.training._soap import Soap
-from tests.helpers import assert_same_weights, digits, macs, params, relative, unchanged
+from tests.helpers import assert_same_weights, digits, macs, params, relative, small_cnn, unchanged
 
 
 def test_evaluate_equals_a_direct_count(trained):
@@ -202,3 +202,65 @@ def test_a_rate_that_does_harm_is_lowered(monkeypatch):
     monkeypatch.setattr(Pace, "apply", lambda *args: 0.1)
     fc.finetune(model, list(inputs.split(20)), teacher=dense, epochs=8)
     assert relative(model(inputs), dense(inputs)) < 0.9 * before
+
+
+def test_what_is_frozen_stays_bit_for_bit(trained):
+    trained.features.insert(5, nn.BatchNorm2d(16, affine=False))
+    backbone = copy.deepcopy(trained.features.requires_grad_(False))
+    head = copy.deepcopy(trained.head)
+    fc.finetune(trained, digits()[0], lr=1e-3)
+    assert_same_weights(trained.features, backbone)
+    assert not torch.equal(trained.head.weight, head.weight)
+
+
+def test_a_batch_norm_that_the_user_holds_in_eval_mode_keeps_its_statistics():
+    model = small_cnn()
+    before = model.features[3].eval().running_mean.clone()
+    fc.finetune(model, digits()[0], lr=1e-2)
+    assert fc.evaluate(model, digits()[1]) > 50
+    assert torch.equal(model.features[3].running_mean, before)
+
+
+@pytest.mark.parametrize(("samples", "size"), [(129, None), (33, 32), (6, 1)])
+def test_a_batch_of_one_trains_with_batch_norm_in_the_head(samples, size):
+    model = nn.Sequential(small_cnn(), nn.BatchNorm1d(10))
+    data = torch.utils.data.TensorDataset(*(part[:samples] for part in digits()[0]))
+    before = model[0].head.weight.clone()
+    fc.finetune(model, torch.utils.data.DataLoader(data, size) if size else data, lr=1e-3, epochs=2)
+    assert not torch.equal(model[0].head.weight, before)
+
+
+@pytest.mark.parametrize("kind", [list, tuple])
+@pytest.mark.parametrize("part", [lambda model: model, lambda model: model.features[:3]])
+def test_two_unlabelled_batches_are_two_batches(trained, kind, part):
+    dense, images = part(trained), digits()[0][0][:128]
+    small = part(fc.compress(copy.deepcopy(trained), "features.2", rank=3))
+    before = relative(small(images), dense(images))
+    fc.finetune(small, kind(images.split(64)), teacher=dense, epochs=8)
+    assert relative(small(images), dense(images)) < 0.9 * before
+
+
+def test_a_metric_without_a_direction_scores_but_cannot_choose(trained):
+    from torchmetrics.classification import MulticlassHingeLoss
+
+    class Unknown(MulticlassHingeLoss):
+        higher_is_better = None
+
+    data = digits()[1]
+    assert fc.evaluate(trained, data, metric=Unknown(10)) > 0
+    for call in (
+        lambda: fc.finetune(trained, data, validation=data, metric=Unknown(10)),
+        lambda: fc.sweep(trained, "features.2", [2], data, metric=Unknown(10)),
+        lambda: fc.compress(trained, rank=fc.Tolerance(1, data, Unknown(10)), effort=0.1),
+    ):
+        with unchanged(trained), pytest.raises(ValueError, match="set higher_is_better"):
+            call()
+
+
+def test_a_doubt_about_which_item_holds_the_labels_is_an_error(trained):
+    images, labels = digits()[1]
+    numbered = [(images, labels, torch.arange(len(labels)).flip(0))]
+    assert fc.evaluate(trained, numbered) == fc.evaluate(trained, digits()[1])
+    for call in (fc.evaluate, fc.finetune):
+        with pytest.raises(ValueError, match="not plain which one holds the labels"):
+            call(trained, [(images, labels % 2, labels)])

@@ -1,4 +1,1 @@
-"""CP factors to modules and back, and what each costs.
-
-Private: the public names are in ``frappe_compress``.
-"""
+"""Modules made of CP factors. Private: the public names are in ``frappe_compress``."""

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.jit import is_scripting  # type: ignore[attr-defined]
 
 from frappe_compress._checks import check_choice, check_rank
-from frappe_compress._state import is_capturing, plain_tensors
+from frappe_compress._settings import FORMS
+from frappe_compress._state import is_capturing, plain_tensors, seeded
 from frappe_compress.blocks import _strips
 from frappe_compress.blocks._fusion import register
 from frappe_compress.blocks._layout import (
@@ -26,7 +27,6 @@ from frappe_compress.blocks._layout import (
 from frappe_compress.blocks._padded import PADDED, Padded, pad
 from frappe_compress.blocks._weight import RebuiltWeight, filter_scales
 from frappe_compress.cp._algebra import Factors, balance, rebuild
-from frappe_compress.cp._decompose import FORMS
 from frappe_compress.cp._tensorly import from_tensorly, to_tensorly
 
 if TYPE_CHECKING:
@@ -51,21 +51,18 @@ class CPBlock(nn.Sequential):
         Relative distance from the dense weight when the block was fitted, if known.
     """
 
-    __jit_unused_properties__: ClassVar[list[str]] = ["weight", "bias"]
+    __jit_unused_properties__: ClassVar[list[str]] = ["weight", "bias", "rank", "_groups"]
     _replaces: ClassVar[Any]
 
     def __init__(self, layer: Dense, rank: int, form: str = "cp3", bias: bool = False) -> None:
         self._check_layer(layer)
         check_choice(form, "form", FORMS)
         super().__init__()
-        self.rank = check_rank(rank)
         self.form = "cp3" if isinstance(layer, Transposed) else form
         self.error: float | None = None
-        self._shape = tuple(turned(layer, layer.weight).shape)  # outputs first
         self._had_bias = layer.bias is not None  # calibration may add one
-        self._groups: int = getattr(layer, "groups", 1)
         with plain_tensors():
-            self.extend(self._build(layer, bias or layer.bias is not None))
+            self.extend(self._build(layer, check_rank(rank), bias or layer.bias is not None))
             self.to_empty(device=layer.weight.device).to(layer.weight.dtype)
             if layout := _memory_format(layer.weight):
                 self.to(memory_format=layout)
@@ -78,7 +75,7 @@ class CPBlock(nn.Sequential):
         if not isinstance(layer, cls._replaces):
             raise TypeError(f"{cls.__name__} cannot replace a {type(layer).__name__}")
 
-    def _build(self, layer: Any, bias: bool) -> list[nn.Module]:
+    def _build(self, layer: Any, rank: int, bias: bool) -> list[nn.Module]:
         raise NotImplementedError
 
     def _empty_dense(self) -> Dense:
@@ -87,6 +84,15 @@ class CPBlock(nn.Sequential):
     def __getitem__(self, index: int | slice) -> Any:
         layers = list(self)
         return nn.Sequential(*layers[index]) if isinstance(index, slice) else layers[index]
+
+    # Sizes are read from the layers, so that they stay true when another tool prunes those.
+    @property
+    def rank(self) -> int:
+        return int(self[-1].weight.shape[1])
+
+    @property
+    def _groups(self) -> int:
+        return int(getattr(self[-1], "groups", 1))
 
     @property
     def weight(self) -> Tensor:
@@ -103,7 +109,8 @@ class CPBlock(nn.Sequential):
         )
 
     def _filters(self) -> Tensor:
-        return torch.cat([rebuild(factors) for factors in self._factors()]).view(self._shape)
+        filters = torch.cat([rebuild(factors) for factors in self._factors()])
+        return filters.view(*filters.shape[:2], *getattr(self, "kernel_size", ()))
 
     def _write(self, weight: Tensor) -> None:
         with plain_tensors():
@@ -230,10 +237,18 @@ class CPConv(CPBlock):
     _options: ClassVar[tuple[str, ...]] = OPTIONS
     _kinds: ClassVar[Any] = CONVS  # of the stages that carry the options, by spatial axes
 
-    def _build(self, layer: Conv, bias: bool) -> list[nn.Module]:
-        for name in ("in_channels", "out_channels", "transposed", "output_padding", *OPTIONS):
+    @property
+    def in_channels(self) -> int:
+        return self[0].in_channels  # type: ignore[no-any-return]
+
+    @property
+    def out_channels(self) -> int:
+        return self[-1].out_channels  # type: ignore[no-any-return]
+
+    def _build(self, layer: Conv, rank: int, bias: bool) -> list[nn.Module]:
+        for name in ("transposed", "output_padding", *OPTIONS):
             setattr(self, name, getattr(layer, name))
-        groups, width = layer.groups, self.rank * layer.groups
+        groups, width = layer.groups, rank * layer.groups
         options = {name: getattr(layer, name) for name in self._options}
 
         def stage(inputs: int, outputs: int, bias: bool = False, **given: Any) -> nn.Module:
@@ -260,7 +275,7 @@ class CPConv(CPBlock):
 
     def _empty_dense(self, kinds: Any = None) -> Dense:
         options = {n: getattr(self, n) for n in ("in_channels", "out_channels", *self._options)}
-        conv = (kinds or self._kinds)[len(self._shape) - 2]
+        conv = (kinds or self._kinds)[self[0].weight.ndim - 2]
         return cast(Conv, conv(**options, bias=self.bias is not None, device="meta"))
 
 
@@ -279,8 +294,8 @@ class CPTransposedConv(CPConv):
                 input = stage(input)
         return input
 
-    def _build(self, layer: Any, bias: bool) -> list[nn.Module]:
-        stages = super()._build(layer, bias)
+    def _build(self, layer: Any, rank: int, bias: bool) -> list[nn.Module]:
+        stages = super()._build(layer, rank, bias)
         vars(stages[-2])["_takes_output_size"] = True  # an attribute that TorchScript can see
         return stages
 
@@ -290,10 +305,10 @@ class CPPaddedConv(CPConv):
 
     _replaces = Padded
 
-    def _build(self, layer: Any, bias: bool) -> list[nn.Module]:
+    def _build(self, layer: Any, rank: int, bias: bool) -> list[nn.Module]:
         self.extra_padding, self.extra_mode = layer.extra_padding, layer.extra_mode
         self.reach, self.steps = layer.reach, layer.steps
-        return super()._build(layer, bias)
+        return super()._build(layer, rank, bias)
 
     def forward(self, input: Tensor) -> Tensor:
         for index, stage in enumerate(self):
@@ -312,11 +327,18 @@ class CPLinear(CPBlock):
 
     _replaces = nn.Linear
 
-    def _build(self, layer: nn.Linear, bias: bool) -> list[nn.Module]:
-        self.in_features, self.out_features = layer.in_features, layer.out_features
+    @property
+    def in_features(self) -> int:
+        return self[0].in_features  # type: ignore[no-any-return]
+
+    @property
+    def out_features(self) -> int:
+        return self[-1].out_features  # type: ignore[no-any-return]
+
+    def _build(self, layer: nn.Linear, rank: int, bias: bool) -> list[nn.Module]:
         return [
-            nn.Linear(layer.in_features, self.rank, False, device="meta"),
-            nn.Linear(self.rank, layer.out_features, bias, device="meta"),
+            nn.Linear(layer.in_features, rank, False, device="meta"),
+            nn.Linear(rank, layer.out_features, bias, device="meta"),
         ]
 
     def _empty_dense(self) -> Dense:
@@ -330,6 +352,16 @@ def empty_block(layer: Dense, rank: int, form: str, bias: bool) -> CPBlock:
     kinds = (CPLinear, CPTransposedConv, CPPaddedConv)
     kind = next((kind for kind in kinds if isinstance(layer, kind._replaces)), CPConv)
     return kind(layer, rank, form, bias)
+
+
+def placeholder(layer: Dense, rank: int, form: str) -> CPBlock:
+    """A block that takes as long as a fitted one. Its weights keep values at an ordinary size."""
+    block = empty_block(layer, rank, form, True)
+    with seeded(0), plain_tensors():
+        for weight in block.parameters():
+            noise = torch.randn(weight.shape, device="cpu") / weight[0].numel() ** 0.5
+            weight.copy_(noise * (0.1 if weight.ndim == 1 else 1.0))
+    return block
 
 
 def from_factors(

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from frappe_compress.blocks._block import CPBlock, CPPaddedConv
 from frappe_compress.blocks._layout import turned
@@ -14,39 +13,21 @@ from frappe_compress.blocks._padded import pad
 
 _ELEMENTS = 2**22  # of the inputs that are looked at
 _MOST = 30.0  # the factor by which a component is scaled, so that an idle one does not blow up
-_LEVELS = 127  # on each side of zero
+_LEVELS = 63  # on each side of zero, in weights of 7 bits
 _WIDEST = 2048  # inputs of a layer whose weights are rounded one by one
-_NEXT_TO_NOTHING = 0.05  # of a block's own squared error
 
 
 @torch.no_grad()
-def prepare_for_int8(block: CPBlock, inputs: Tensor, dense: nn.Module | None = None) -> None:
-    """Give the values between the block's layers one range, and put its weights on the int8 grid.
-
-    The first step leaves the block's function as it is. Given the ``dense`` layer, the second is
-    taken only if it adds next to nothing to the block's distance from that.
-    """
+def prepare_for_int8(block: CPBlock, inputs: Tensor) -> None:
+    """Give the values between the block's layers one range, and put its weights on the grid."""
     if inputs.ndim >= block[0].weight.ndim:
         inputs = inputs[:: -(-inputs.numel() // _ELEMENTS) or 1]
     _equalise(block, _values(block, inputs))
-    if inputs.dtype not in (torch.float32, torch.float64):
-        return
-    values, before = _values(block, inputs), copy.deepcopy(block.state_dict())
+    values = _values(block, inputs)
     for stage, given in zip(block, values, strict=False):
         _snap(stage, _rows(stage, given))
-    change = _rows(block[-1], _values(block, inputs)[-1] - values[-1])
     if block.bias is not None:
-        block.bias.sub_(change.mean(0))
-    if dense is not None:
-        error = (type(dense).forward(dense, inputs) - values[-1]).square().mean()
-        if not change.var(0, correction=0).mean() <= _NEXT_TO_NOTHING * error:
-            block.load_state_dict(before)
-
-
-def is_prepared(block: CPBlock) -> bool:
-    """Whether the weights are still on the grid, so that preparing them again would only harm."""
-    levels = (filters := _filters(block[-1]).detach()) / _steps(filters)
-    return bool((levels - levels.round()).abs().max() < 0.01)
+        block.bias.sub_(_rows(block[-1], _values(block, inputs)[-1] - values[-1]).mean(0))
 
 
 def _steps(filters: Tensor) -> Tensor:
@@ -89,7 +70,7 @@ def _equalise(block: CPBlock, values: list[Tensor]) -> None:
 
 
 def _snap(stage: Any, rows: Tensor) -> None:
-    """Round each filter to 255 levels, as a quantiser with a scale for each channel would.
+    """Round each filter to its levels, as a quantiser with a scale for each channel would.
 
     Input channels are correlated, so those that are not yet rounded can make up for the error of
     each one that is (Frantar et al., "GPTQ").

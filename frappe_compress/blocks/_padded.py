@@ -7,18 +7,20 @@ from torch.nn import functional as F
 
 
 def pad(input: Tensor, sides: list[int], mode: str, reach: list[int], steps: list[int]) -> Tensor:
-    """Pad by ``sides``, as ``F.pad`` does. Without them, pad as TensorFlow's "same" does.
+    """Pad by ``sides``, as ``F.pad`` does. Without them, pad as TensorFlow's "same" does."""
+    return F.pad(
+        input, sides if len(sides) > 0 else same_sides(list(input.shape), reach, steps), mode
+    )
 
-    That gives an output of the input's size over the stride, for a kernel of this ``reach``.
-    """
-    if len(sides) > 0:
-        return F.pad(input, sides, mode)
+
+def same_sides(shape: list[int], reach: list[int], steps: list[int]) -> list[int]:
+    """What gives an output of the input's size over the stride, for a kernel of this ``reach``."""
     amounts: list[int] = []
     for axis in range(1, len(reach) + 1):
-        size, step = input.shape[-axis], steps[-axis]
+        size, step = shape[-axis], steps[-axis]
         missing = max((size + step - 1) // step * step - step + reach[-axis] - size, 0)
         amounts += [missing // 2, missing - missing // 2]
-    return F.pad(input, amounts, mode)
+    return amounts
 
 
 class Padded(nn.Module):

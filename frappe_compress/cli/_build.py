@@ -11,6 +11,9 @@ from typing import Any
 from torch import nn
 
 from frappe_compress._checks import check_model
+from frappe_compress._state import set_mode
+from frappe_compress.cli._hubs import published
+from frappe_compress.cli._parser import on_a_hub
 from frappe_compress.storage._load import load
 from frappe_compress.storage._weights import read_weights
 
@@ -36,15 +39,20 @@ def imported(name: str | None) -> Any:
 
 
 def open_model(args: Namespace) -> nn.Module:
+    """Build the model, and give ``args`` what was published with it, unless the user said better."""
     options: dict[str, Any] = {} if args.classes is None else {"num_classes": args.classes}
-    if ":" in args.model:
+    facts: dict[str, Any] = {}
+    if on_a_hub(args.model):
+        model, facts = published(args.model, options, args.weights is None)
+    elif ":" in args.model:
         model = imported(args.model)(**options)
         check_model(model, f"the result of {args.model}")
     else:
         model = _from_torchvision(args, options)
-    for module in load(model, args.weights).modules():
-        module.training = False
-    return model  # type: ignore[no-any-return]
+    for name, value in ({"shape": (3, 224, 224)} | facts).items():
+        vars(args)[name] = vars(args).get(name) or value
+    set_mode(model if args.weights is None else load(model, args.weights), False)
+    return model
 
 
 def _from_torchvision(args: Namespace, options: dict[str, Any]) -> Any:
@@ -55,7 +63,7 @@ def _from_torchvision(args: Namespace, options: dict[str, Any]) -> Any:
     if name in models.list_models(models.segmentation) + models.list_models(models.detection):
         options["weights_backbone"] = None  # or torchvision would download them
     if name in _RESCALING:
-        heads = any(_RESCALING[name] in key for key in read_weights(args.weights)[0])
+        heads = any(_RESCALING[name] in key for key in read_weights(args.weights, "meta")[0])
         options |= {"transform_input": True, "aux_logits": heads, "init_weights": False}
         print(
             f"{name} is built with transform_input=True, as for its published weights",

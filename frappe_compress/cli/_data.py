@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from argparse import Namespace
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,8 +17,8 @@ from torch.utils.data import DataLoader, Subset
 
 from frappe_compress.data._batches import Batches
 from frappe_compress.data._cifar import MEAN, STD, cifar10, find_cifar10
-from frappe_compress.data._folders import list_images
-from frappe_compress.data._images import Images
+from frappe_compress.data._folders import Listing, list_images
+from frappe_compress.data._images import Images, is_hidden
 from frappe_compress.storage._arrays import read_arrays
 
 _log = logging.getLogger("frappe_compress")
@@ -32,7 +34,8 @@ class Data(NamedTuple):
     origin: str  # says where each split comes from
 
 
-def open_data(args: Namespace, model: nn.Module) -> Data | None:
+def open_data(args: Namespace, model: nn.Module, earlier: bool = False) -> Data | None:
+    """With ``earlier``, the values are those that the second release read, bit for bit."""
     if args.data is None:
         return None
     path = Path(args.data)
@@ -45,7 +48,11 @@ def open_data(args: Namespace, model: nn.Module) -> Data | None:
         data = Data(train, validation, test, replace(train, augment=False), True, origin)
     else:
         planar = any(isinstance(module, nn.Conv2d) for module in model.modules())
-        data = _image_folder(path, args) if path.is_dir() else _array_file(path, args, planar)
+        data = (
+            _image_folder(path, args, earlier)
+            if path.is_dir()
+            else _array_file(path, args, planar, earlier)
+        )
     _log.info("data: %s", data.origin)
     return data
 
@@ -59,7 +66,7 @@ def split_rows(count: int, parts: int) -> list[Tensor]:
     return list(order.split([count - tenth * (parts - 1), *[tenth] * (parts - 1)]))
 
 
-def _array_file(path: Path, args: Namespace, planar: bool) -> Data:
+def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Data:
     """For a ``planar`` model, whose convolutions are 2D, (N, H, W) are grey images."""
     arrays = {name: _tensor(array) for name, array in read_arrays(path).items()}
     inputs = [array for array in arrays.values() if array.ndim >= 3]
@@ -83,6 +90,10 @@ def _array_file(path: Path, args: Namespace, planar: bool) -> Data:
             f"{path} must hold one label for each of its inputs, named 'labels' or 'y'"
         )
     labels = named[0] if named else None
+    if labels is not None and earlier:
+        labels = labels.float() if labels.dtype == torch.int64 else labels
+    elif labels is not None and not labels.is_floating_point():
+        labels = labels.long()
     mean, std = args.mean or (0.0,), args.std or (1.0,)
     if labels is None:
         everything = Batches(images, None, mean=mean, std=std, shuffle=True)
@@ -96,11 +107,12 @@ def _array_file(path: Path, args: Namespace, planar: bool) -> Data:
 
 
 def _tensor(array: Any) -> Tensor:
-    """Unsigned integers keep their type, which tells their scale. All else becomes float."""
+    """Whole numbers stay whole, and small unsigned ones keep the type that tells their scale."""
     if isinstance(array, Tensor):
         return array
-    unsigned = array.dtype.kind == "u" and array.itemsize <= 2
-    return torch.from_numpy(np.array(array, f"u{array.itemsize}" if unsigned else np.float32))
+    small = array.dtype.kind == "u" and array.itemsize <= 2
+    kind = f"u{array.itemsize}" if small else "i8" if array.dtype.kind in "iu" else "f4"
+    return torch.from_numpy(np.array(array, kind))
 
 
 def statistics(args: Namespace) -> tuple[Any, Any]:
@@ -109,9 +121,38 @@ def statistics(args: Namespace) -> tuple[Any, Any]:
     return args.mean or mean, args.std or std
 
 
-def _image_folder(path: Path, args: Namespace) -> Data:
+def _class_numbers(train: Listing, names: list[list[str]] | None) -> dict[str, int]:
+    """By the model's own ``names`` for its classes if it has any, else as ``ImageFolder`` counts."""
+    if train.classes is None:
+        return {}
+    folders = sorted(p.name for p in train.folder.iterdir() if p.is_dir() and not is_hidden(p))
+    if names:
+        known = [(n.lower().replace("_", " "), i) for i, words in enumerate(names) for n in words]
+        counts = Counter(name for name, _ in set(known))
+        unique = {name: index for name, index in known if counts[name] == 1}
+        numbers = {
+            f: unique[key] for f in folders if (key := f.lower().replace("_", " ")) in unique
+        }
+        if numbers.keys() >= set(train.classes):
+            return numbers
+        if len(folders) != len(names):
+            stranger = min(set(train.classes) - numbers.keys())
+            warnings.warn(
+                f"the model has no class {stranger!r}, so no labels are used", stacklevel=2
+            )
+            return {}
+    if empty := [name for name in folders if name not in set(train.classes)]:
+        warnings.warn(
+            f"{train.folder / empty[0]} holds no images, but counts as a class, as in ImageFolder",
+            stacklevel=2,
+        )
+    return {name: index for index, name in enumerate(folders)}
+
+
+def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
     found = list_images(path)
-    classes = sorted(set(found["train"].classes or ()))
+    classes = _class_numbers(found["train"], getattr(args, "class_names", None))
+    options = *statistics(args), getattr(args, "crop", 1.0), earlier
     parts: dict[str, Any] = {}
     origins = {}
     for split, listing in found.items():
@@ -121,8 +162,8 @@ def _image_folder(path: Path, args: Namespace) -> Data:
             raise ValueError(
                 f"{listing.folder} has classes that the training split lacks: {strangers}"
             )
-        labels = [classes.index(name) for name in listing.classes or ()] if classes else None
-        parts[split] = Images(listing.files, labels, args.shape, *statistics(args))
+        labels = [classes[name] for name in listing.classes or ()] if classes else None
+        parts[split] = Images(listing.files, labels, args.shape, *options)
         origins[split] = str(listing.folder)
     if classes and (missing := [split for split in _SPLITS if split not in parts]):
         whole, rows = parts["train"], split_rows(len(parts["train"]), 1 + len(missing))

@@ -7,13 +7,14 @@ import json
 import logging
 from argparse import Namespace
 from collections import OrderedDict
+from importlib.util import find_spec
 from typing import Any
 
 import torch
 from torch import nn
 
 import frappe_compress as fc
-from frappe_compress._state import seeded
+from frappe_compress._state import quiet, seeded
 from frappe_compress.data import Batches
 
 _log = logging.getLogger("frappe_compress")
@@ -46,24 +47,27 @@ def run_demo(args: Namespace) -> tuple[str, Any]:
     with seeded(0):
         (train, validation, test), model = _digits(), _network()
     _log.info("training a small CNN on 1,100 digits")
-    fc.finetune(model, train, epochs=8, lr=3e-3, validation=validation)
-    dense = copy.deepcopy(model)
-
+    with quiet("frappe_compress"):
+        fc.finetune(model, train, epochs=8, lr=3e-3, validation=validation)
     _log.info("estimating the rank of %s, then sweeping it", _LAYER)
     estimate = fc.estimate_rank(model.get_parameter(f"{_LAYER}.weight"))
-    curve = fc.sweep(model, _LAYER, _RANKS, validation, train=train)
-    fc.compress(model, _LAYER)
-    fc.finetune(model, train, teacher=dense, validation=validation)
+    with quiet("frappe_compress"):
+        curve = fc.sweep(model, _LAYER, _RANKS, validation, train=train, progress=False)
+    _log.info("compressing the whole network to a quarter of its MACs, with no labels")
+    inputs = Batches(train.images, None, 256, train.mean, train.std)
+    small = fc.compress(copy.deepcopy(model), rank=fc.Budget(macs=0.25), calibration=inputs)
 
-    table = fc.summary(model, next(iter(test))[0])
-    accuracy = fc.evaluate(dense, test), fc.evaluate(model, test)
+    runtime = "onnxruntime" if find_spec("onnxruntime") and find_spec("onnxscript") else "torch"
+    table = fc.summary(small, next(iter(test))[0], batch_size=256, runtime=runtime)
+    accuracy = fc.evaluate(model, test), fc.evaluate(small, test)
     page = args.output / "report.html"
     fc.plot_sweep(curve, args.output / "knee.png", picks={"FRAPPE": estimate.rank})
     fc.report(table, page, accuracy=accuracy, curve=curve, estimate=estimate)
     text = (
-        f"Validation accuracy by the rank of {_LAYER}:\n{curve}\n\n"
-        f"FRAPPE picks rank {estimate.rank} from the weights alone:\n{table}\n"
-        f"Test accuracy: {accuracy[0]:.2f}% -> {accuracy[1]:.2f}%\nOpen {page}"
+        f"Validation accuracy by the rank of {_LAYER}:\n{curve}\n"
+        f"FRAPPE picks rank {estimate.rank} from the weights alone.\n\n{table}\n\n"
+        f"The true loss on the test digits is {accuracy[0] - accuracy[1]:.1f} points: "
+        f"{accuracy[0]:.2f}% -> {accuracy[1]:.2f}%.\nOpen {page}"
     )
     result = {"rank": estimate.rank, "dense_accuracy": accuracy[0], "accuracy": accuracy[1]}
     return text, {**result, "curve": json.loads(curve.to_json()), "report": str(page)}

@@ -1,19 +1,29 @@
-"""An image folder as the first release read it, so that a sweep which it began can be finished."""
+"""``--data`` as earlier releases read it, so that a sweep which one began can be finished."""
 
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from torch import nn
 from torch.utils.data import DataLoader, Subset
 
-from frappe_compress.cli._data import Data, split_rows, statistics
+from frappe_compress.cli._data import Data, open_data, split_rows, statistics
 from frappe_compress.data._images import is_hidden
 
 
-def first_release_data(path: Path, args: Namespace) -> Data:
-    """Its resizing differs from today's, and it took a lone ``val`` folder for the test split."""
+def earlier_readings(args: Namespace, model: nn.Module) -> Iterator[Data]:
+    with suppress(OSError, ValueError):
+        yield cast(Data, open_data(args, model, earlier=True))
+    with suppress(OSError, ValueError):  # it may be no folder of classes
+        yield _first_folder(Path(args.data), args)
+
+
+def _first_folder(path: Path, args: Namespace) -> Data:
+    """The first release's resizing differs from today's, and it took a lone ``val`` folder for the test split."""
     from torchvision import datasets, transforms
 
     class Folder(datasets.ImageFolder):  # type: ignore[misc]

@@ -48,10 +48,18 @@ def _say(message: str) -> None:
 
 
 class _AboveProgressBars(logging.Handler):
+    """Says each thing once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        tqdm.write(self.format(record), sys.stderr)
+        if (text := self.format(record)) not in self._said:
+            self._said.add(text)
+            tqdm.write(text, sys.stderr)
 
 
 @contextmanager

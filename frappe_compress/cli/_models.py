@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import json
 import logging
+import operator
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -16,14 +18,13 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress._files import replacing
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._names import named_layers
 from frappe_compress.cli._build import imported
 from frappe_compress.cli._data import Data
-from frappe_compress.cli._earlier import first_release_data
+from frappe_compress.cli._earlier import earlier_readings
 from frappe_compress.cli._task import Task
-from frappe_compress.data._outputs import output_tensors
-from frappe_compress.pipeline._compress import RankSpec
-from frappe_compress.runtime._onnx import Session, require_onnx
+from frappe_compress.model._names import named_layers
+from frappe_compress.pipeline._plan import RankSpec
+from frappe_compress.runtime._onnx import Session, comparable, require_onnx
 from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH
 from frappe_compress.training._ledger import OtherSweepError
 
@@ -43,8 +44,9 @@ def _rule(args: Namespace, task: Task, runtime: str) -> RankSpec:
 def run_compress(args: Namespace) -> tuple[str, Any]:
     onnx = args.output.suffix.lower() == ".onnx"
     precision = args.precision or ("int8" if onnx and args.runtime == INT8 else "float32")
-    if args.precision and not onnx:
-        raise ValueError("--precision is for an output that ends in .onnx")
+    if (args.precision or args.any_size) and not onnx:
+        option = "--precision" if args.precision else "--any-size"
+        raise ValueError(f"{option} is for an output that ends in .onnx")
     if args.runtime and args.time is None:
         raise ValueError("--runtime goes with --time")
     if onnx:
@@ -53,19 +55,18 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     model, data, dense = task.model, task.data, copy.deepcopy(task.model)
     if args.epochs or precision == "int8":
         task.require("--epochs" if args.epochs else "int8")
-    rule = _rule(
-        args, task, args.runtime or (INT8 if precision == "int8" else ONNX if onnx else TORCH)
-    )
-    _log.info("compressing")
+    runtime = INT8 if precision == "int8" else ONNX if onnx else args.runtime or TORCH
+    rule = _rule(args, task, args.runtime or runtime)
     fc.compress(
         model,
         args.layer,
         rank=rule,
         calibration=task.calibration(args.samples),
-        example_input=task.example_for(rule, args.layer, args.latency or 1),
+        example_input=task.example_for(rule, args.latency or 1),
         forward=task.forward,
         form=args.form,
         seed=args.seed,
+        effort=args.effort,
     )
     if args.epochs and data:
         fc.finetune(
@@ -84,8 +85,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     else:
         fc.save(model, args.output)
         exported = f"Saved {args.output}", {"output": str(args.output)}
-    batch = args.latency or (1 if args.time else None)
-    runtime = getattr(rule, "runtime", None) or TORCH
+    batch = args.latency or (1 if args.time or onnx else None)
     table = fc.summary(model, task.example, batch_size=batch, runtime=runtime, forward=task.forward)
     text, result, scores = str(table), json.loads(table.to_json()), None
     if task.scored:
@@ -97,7 +97,29 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         names = [name for name, layer in named_layers(model).items() if isinstance(layer, CPBlock)]
         estimate = _only_estimate(dense, names, args)
         fc.report(table, args.report, accuracy=scores, metric=task.name, estimate=estimate)
-    return f"{text}\n{exported[0]}", {**result, **exported[1], "data": data and data.origin}
+    text += f"\n{exported[0]}\n{_last_word(args.output, table, exported[1].get('int8_fidelity'))}"
+    return text, {**result, **exported[1], "data": data and data.origin}
+
+
+def _last_word(output: Path, table: fc.Summary, rounding: dict[str, Any] | None) -> str:
+    """One sentence: how much faster, and at what loss."""
+    total, found = table.total, table.fidelity
+    text = f"{output} has {total.macs / (total.dense_macs or 1):.0%} of the dense model's MACs"
+    if total.ms and total.dense_ms:
+        text = f"{output} is {table._gain()} than the dense model, measured in {table.runtime}"
+    if found is None:
+        return f"{text}, and its outputs were not checked."
+    if found.drop is None or found.drop_interval is None:
+        text += f", and its outputs differ by about {found.error:.1f}%"
+        text += f", or {rounding['error']:.1f}% more in int8" if rounding else ""
+    else:
+        figures = [found.drop, *found.drop_interval]
+        if rounding and rounding["drop"] is not None:
+            figures = list(
+                map(operator.add, figures, [rounding["drop"], *rounding["drop_interval"]])
+            )
+        text += ", and is expected to lose {:.1f} points (likely {:.1f} to {:.1f})".format(*figures)
+    return text + " without the fine-tuning" * found.outdated + "."
 
 
 def _only_estimate(model: nn.Module, names: list[str], args: Namespace) -> fc.RankEstimate | None:
@@ -127,14 +149,14 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
             **options,
         )
 
-    try:
-        curve = sweep_on(data)
-    except OtherSweepError as error:
+    for reading in itertools.chain([data], earlier_readings(args, model)):
         try:
-            earlier = first_release_data(Path(args.data), args)
-        except (OSError, ValueError):  # it is no folder of classes
-            raise error from None
-        curve = sweep_on(earlier)
+            curve = sweep_on(reading)
+            break
+        except OtherSweepError as error:
+            refusal = error
+    else:
+        raise refusal
     estimate = _only_estimate(model, curve.layers, args)
     picks = {} if estimate is None else {"FRAPPE": estimate.rank}
     if args.plot and args.leader:
@@ -168,11 +190,11 @@ def _export(args: Namespace, task: Task, precision: str) -> tuple[str, dict[str,
     _log.info("exporting")
     model, example = task.model, task.example
     with replacing(args.output) as scratch, torch.no_grad():
-        calibration = task.calibration(1024) if precision == "int8" else None
+        calibration = task.calibration() if precision == "int8" else None
         options = {"precision": precision, "calibration": calibration, "forward": task.forward}
-        found = fc.export_onnx(model, example, scratch, **options)
+        found = fc.export_onnx(model, example, scratch, any_size=args.any_size, **options)
         session = Session(scratch)
-        wanted = output_tensors(example.run(model))[0]
+        wanted = comparable(example.run(model))[0]
         difference = float((session.outputs(example)[0] - wanted).abs().max())
         if found is None and not difference <= 1e-2 * float(wanted.abs().max()) + 1e-6:
             raise ValueError(f"onnxruntime's outputs differ from torch's by {difference:.3g}")

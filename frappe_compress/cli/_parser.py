@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,6 +14,12 @@ _PRECISIONS = ("float32", "int8")
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        found, rest = super().parse_known_args(args, namespace)
+        if getattr(found, "weights", "") is None and not on_a_hub(found.model):
+            self.error("--weights is required, unless MODEL is timm:NAME or hf:NAME")
+        return found, rest
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
@@ -39,6 +46,22 @@ def _numbers(text: str) -> list[float]:
         return [float(part) for part in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list like 0.5,0.5,0.5") from None
+
+
+def _effort(text: str) -> float:
+    try:
+        if 0 < (effort := float(Fraction(text))) < math.inf:
+            return effort
+    except (ValueError, ZeroDivisionError, OverflowError):
+        pass
+    raise argparse.ArgumentTypeError(f"effort must be a positive number, got {text!r}")
+
+
+def on_a_hub(model: str) -> bool:
+    """Whether ``model`` is a published one. A module of the user's with such a name comes first."""
+    hub, colon, _ = model.partition(":")
+    own = Path(f"{hub}.py").exists() or Path(hub, "__init__.py").exists()
+    return bool(colon) and hub in ("timm", "hf") and not own
 
 
 def parser() -> argparse.ArgumentParser:
@@ -81,6 +104,7 @@ def parser() -> argparse.ArgumentParser:
     sub = command(
         "compress",
         "compress a model and save it",
+        "timm:resnet50.a1_in1k --data photos --time 0.6 -o fast.onnx --report report.html",
         "resnet18 --weights r18.pth --params 0.5 -o small.safetensors",
         "models:resnet20 --weights r20.th --data cifar10 --macs 1/3 -o small.safetensors",
         "resnet18 --weights r18.pth --data pics --time 0.7 --runtime onnxruntime-int8 -o q.onnx",
@@ -101,7 +125,7 @@ def parser() -> argparse.ArgumentParser:
         "--drop",
         type=float,
         metavar="POINTS",
-        help="validation score to give up; without labels, percent of answers that may change",
+        help="validation score to give up; without labels, the estimated loss",
     )
     _timing(sub, None, "time it at this batch size, which --time then counts at too")
     sub.add_argument(
@@ -109,6 +133,7 @@ def parser() -> argparse.ArgumentParser:
         choices=_PRECISIONS,
         help="of an .onnx output (default: int8 for that --runtime, else float32)",
     )
+    _any_size(sub)
 
     sub = command(
         "tradeoff",
@@ -149,9 +174,10 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--precision", choices=_PRECISIONS, default="float32", help="int8 needs --data"
     )
+    _any_size(sub)
 
     sub = command(
-        "demo", "train, compress and sweep a small CNN on bundled digits", "", "--output results"
+        "demo", "train, sweep and compress a small CNN on bundled digits", "", "--output results"
     )
     sub.add_argument(
         "-o", "--output", type=Path, default=Path("frappe-demo"), help="folder for the results"
@@ -167,9 +193,11 @@ def _estimator(sub: Any, kinds: str) -> None:
 
 
 def _model_and_data(sub: Any, output: str) -> None:
-    sub.add_argument("model", help="a torchvision name, or module:callable")
     sub.add_argument(
-        "--weights", type=Path, required=True, help="a checkpoint, dense or compressed"
+        "model", help="timm:NAME, hf:NAME_OR_FOLDER, a torchvision name, or module:callable"
+    )
+    sub.add_argument(
+        "--weights", type=Path, help="a checkpoint, dense or compressed; timm: and hf: need none"
     )
     sub.add_argument("--classes", type=_count, help="passed to the model as num_classes")
     sub.add_argument("-o", "--output", type=Path, required=True, help=output)
@@ -185,8 +213,7 @@ def _model_and_data(sub: Any, output: str) -> None:
     data.add_argument(
         "--shape",
         type=_counts,
-        default="3,224,224",
-        help="of one input, for an image folder or without --data (default: %(default)s)",
+        help="of one input, for an image folder or without --data (default: the published size, or 3,224,224)",
     )
 
 
@@ -199,7 +226,16 @@ def _timing(sub: Any, runtime: str | None, batch: str) -> None:
     )
     sub.add_argument("--latency", type=_count, metavar="BATCH", help=batch)
     sub.add_argument(
-        "--samples", type=_count, default=1024, help="most calibration images (default: 1024)"
+        "--samples", type=_count, help="most calibration images (default: as --effort allows)"
+    )
+    sub.add_argument(
+        "--effort", type=_effort, default=1.0, help="0.25 for a quick look, 4 for the best result"
+    )
+
+
+def _any_size(sub: Any) -> None:
+    sub.add_argument(
+        "--any-size", action="store_true", help="let the .onnx file take any height and width"
     )
 
 

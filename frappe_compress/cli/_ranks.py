@@ -25,7 +25,7 @@ def _estimate(tensor: Any, args: Namespace) -> RankEstimate:
 
 
 def run_rank(args: Namespace) -> tuple[str, Any]:
-    arrays = read_arrays(args.file)
+    arrays = read_arrays(args.file, lambda shapes: [_choose(shapes, args)])
     tensor = arrays[_choose(arrays, args)]
     if isinstance(tensor, Tensor):
         tensor = tensor.detach().to_dense()
@@ -61,7 +61,7 @@ def _choose(arrays: dict[str, Any], args: Namespace) -> str:
 
 
 def run_inspect(args: Namespace) -> tuple[str, Any]:
-    arrays = {name: array for name, array in read_arrays(args.file).items() if array.ndim >= 2}
+    arrays = {n: a for n, a in read_arrays(args.file, lambda shapes: ()).items() if a.ndim >= 2}
     if not arrays:
         raise ValueError(f"{args.file} holds no convolution or linear weights")
     wrapped = all(name.startswith("module.") for name in arrays)

@@ -9,14 +9,15 @@ import torch
 from torch import nn
 
 import frappe_compress as fc
+from frappe_compress._checks import check_size
 from frappe_compress._state import plain_tensors, seeded
-from frappe_compress.blocks._cost import profile
 from frappe_compress.cli._build import imported, open_model
 from frappe_compress.cli._data import Data, open_data
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._reader import Reader
-from frappe_compress.data._scores import Scorer
+from frappe_compress.model._cost import profile
+from frappe_compress.objective._scores import Scorer
 from frappe_compress.runtime._onnx import Session
 
 
@@ -32,6 +33,7 @@ class Task:
     """
 
     def __init__(self, args: Namespace) -> None:
+        check_size(args.shape or (), "an input of that --shape")
         self.model = open_model(args)
         self.data = open_data(args, self.model)
         self.forward, self.metric = imported(args.forward), imported(args.metric)
@@ -51,26 +53,28 @@ class Task:
             raise ValueError(f"{option} needs --data{' with labels' * labels}")
         return self.data
 
-    def calibration(self, most: int) -> Any:
+    def calibration(self, most: int | None = None) -> Any:
         """The training inputs, or if they are more than ``most``, a draw of that many."""
         if self.data is None:
             return None
         source = self.data.calibration
-        if len(source.dataset if hasattr(source, "dataset") else source.images) <= most:
+        if (
+            most is None
+            or len(source.dataset if hasattr(source, "dataset") else source.images) <= most
+        ):
             return source
         if hasattr(source, "dataset"):  # images are read only when they are needed
             rows = torch.randperm(len(source.dataset), generator=torch.Generator().manual_seed(0))
             return torch.utils.data.Subset(source.dataset, rows[:most].tolist())
         with seeded(self._seed), plain_tensors():
-            return Batch.join(Pool(self._reader, source).draw(most, self._seed))
+            return Batch.join(list(Pool(self._reader, source).draw(most, self._seed)))
 
-    def example_for(self, rule: Any, layers: list[str] | None, batch_size: int) -> Batch | None:
+    def example_for(self, rule: Any, batch_size: int) -> Batch | None:
         """The ``example_input`` of ``compress``."""
         example = self.example.repeated(batch_size)
         if self.data is not None:
             return example
-        named = layers and not any(mark in name for name in layers for mark in "*?[")
-        if isinstance(rule, int) or (named and isinstance(rule, fc.Frappe)) or self.forward:
+        if isinstance(rule, int) or self.forward:
             return None
         # Zeros tell compress the input size, and make it guess the scale.
         return example.map(torch.zeros_like)

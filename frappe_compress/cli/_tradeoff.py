@@ -1,98 +1,140 @@
-"""``tradeoff``: several budgets in measured time from one calibration, in one picture."""
+"""``tradeoff``: budgets in measured time beside int8 alone and a smaller input, in one picture."""
 
 from __future__ import annotations
 
+import copy
 import logging
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn import functional as F
 
+import frappe_compress as fc
 from frappe_compress.cli._task import Task
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._fidelity import Reference
 from frappe_compress.data._outputs import output_tensors
-from frappe_compress.pipeline._compress import resolve, working_on
-from frappe_compress.pipeline.rules._budget import Budget
+from frappe_compress.pipeline._plan import plan
 from frappe_compress.reporting._plots import plot_tradeoff
 from frappe_compress.reporting._table import as_text
 from frappe_compress.runtime._clock import Timer
 from frappe_compress.runtime._onnx import Session, require_onnx
-from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH, compare, graph_timer, model_timer
+from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH, Timers, compare, graph_timer
 from frappe_compress.storage._export import int8_graph
 
 _log = logging.getLogger("frappe_compress")
+_SMALLER = (6 / 7, 5 / 7)  # of each side: 192 and 160 for 224
 
 
 def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     require_onnx("tradeoff, which marks the dense model's int8,")
-    rules = [
-        Budget(latency=share, runtime=args.runtime)
-        for share in sorted(set(args.times), reverse=True)
-    ]
+    shares = sorted(set(args.times), reverse=True)
+    budgets = [fc.Budget(latency=share, runtime=args.runtime) for share in shares]
     task = Task(args)
-    data, calibration = task.require("tradeoff"), task.calibration(args.samples)
-    example = task.example.repeated(args.latency or 1)
-    floats = TORCH if args.runtime == TORCH else ONNX
-    points: list[dict[str, Any]] = []
-    timers: list[Timer] = []
-    options = (calibration, example, task.forward, "cp3", "als", args.seed, True)
-    with working_on(task.model, args.layer, None, *options) as (job, _, fitter):
-        assert fitter.calibrator is not None
-        metric, judge = _judge(
-            task, fitter.calibrator.reference, bool(data.labelled or task.metric)
+    task.require("tradeoff")
+    example, calibration = task.example.repeated(args.latency or 1), task.calibration(args.samples)
+    study = _Study(task, budgets, example, calibration, TORCH if args.runtime == TORCH else ONNX)
+    options = {"forward": task.forward, "seed": args.seed, "effort": args.effort}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "no layer was replaced")
+        fc.compress(
+            task.model,
+            args.layer,
+            rank=study,
+            calibration=calibration,
+            example_input=example,
+            **options,
         )
-        skipped = dict(job.skipped)
-        for rule in [None, *rules]:
+    title = f"{args.model} at batch {len(example)}, for budgets in {args.runtime}"
+    plot_tradeoff(study.points, study.metric, title, args.output)
+    rows = [["budget", "runtime", "ms", study.metric]]
+    rows += [
+        [p["budget"], p["runtime"], f"{p['ms']:.2f}", f"{p['score']:.2f}"] for p in study.points
+    ]
+    text = f"{as_text(rows, (0, 1))}\nSaved {args.output}"
+    return text, {"metric": study.metric, "points": study.points, "output": str(args.output)}
+
+
+class _Shrinking(nn.Module):
+    def __init__(self, model: nn.Module, size: list[int]) -> None:
+        super().__init__()
+        self.model, self.size, self.training = model, size, False
+
+    def shrink(self, images: Tensor) -> Tensor:
+        return F.interpolate(images, self.size, mode="bilinear", antialias=True)
+
+    def forward(self, images: Tensor) -> Any:
+        return self.model(self.shrink(images))
+
+
+@dataclass
+class _Study:
+    """A rule that measures every budget on one calibration, and then leaves the model dense."""
+
+    task: Task
+    budgets: list[fc.Budget]
+    example: Batch
+    calibration: Any
+    runtime: str
+    metric: str = ""
+    points: list[dict[str, Any]] = field(default_factory=list)
+    _timers: list[Timer] = field(default_factory=list)
+
+    def ranks(self, job: fc.Job) -> dict[str, int]:
+        skipped = job.skipped
+        for budget in [None, *self.budgets]:
             job.skipped = dict(skipped)  # without the reasons of the last budget
-            label = "dense" if rule is None else f"{rule.latency:.2g}"
-            _log.info("measuring %s", "the dense model" if rule is None else f"the budget {label}")
+            label = "dense" if budget is None else f"{budget.latency:.2g}"
+            _log.info(
+                "measuring %s", "the dense model" if budget is None else f"the budget {label}"
+            )
             try:
-                ranks = {} if rule is None else resolve(job, rule)
+                ranks = {} if budget is None else plan(job, budget)
             except ValueError as error:
                 warnings.warn(str(error), stacklevel=1)
                 continue
-            blocks = fitter.blocks({job.layers[name]: choice for name, choice in ranks.items()})
-            timers.append(model_timer(job.model, blocks, example, floats))
             with job.trial(ranks) as model:
-                points.append({"budget": label, "runtime": floats, "score": judge(model)})
-                if rule is None or args.runtime != TORCH:
-                    graph = int8_graph(model, example, calibration)[0]
-                    points.append(
-                        {"budget": label, "runtime": INT8, "score": judge(Session(graph))}
-                    )
-                    timers.append(graph_timer(graph, example))
-        for point, ms in zip(points, compare(timers), strict=True):
+                timer = Timers(copy.deepcopy(model), self.example, self.runtime).of({})
+                self._add(job, label, self.runtime, model, timer)
+                if budget is None or self.runtime != TORCH:
+                    graph = int8_graph(model, self.example, self.calibration)[0]
+                    self._add(job, label, INT8, Session(graph), graph_timer(graph, self.example))
+        for model in self._on_smaller_inputs(job.model):
+            timer = Timers(job.model, self.example.map(model.shrink), self.runtime).of({})
+            self._add(job, "smaller input {}×{}".format(*model.size), self.runtime, model, timer)
+        for point, ms in zip(self.points, compare(self._timers), strict=True):
             point["ms"] = ms
-    lines = {
-        runtime: [(p["budget"], p["ms"], p["score"]) for p in points if p["runtime"] == runtime]
-        for runtime in (floats, INT8)
-    }
-    title = f"{args.model} at batch {len(example)}, for budgets in {args.runtime}"
-    plot_tradeoff(lines, metric, title, args.output)
-    rows = [["budget", "runtime", "ms", metric]]
-    rows += [[p["budget"], p["runtime"], f"{p['ms']:.2f}", f"{p['score']:.2f}"] for p in points]
-    text = f"{as_text(rows, (0, 1))}\nSaved {args.output}"
-    return text, {"metric": metric, "points": points, "output": str(args.output)}
+        return {}
 
+    def _on_smaller_inputs(self, model: nn.Module) -> list[_Shrinking]:
+        """Where the model takes them, and its outputs keep their shapes."""
+        found = []
+        for share in _SMALLER if self.example.forward is None else ():
+            sides = [round(share * side) for side in self.example.tensors()[0].shape[2:]]
+            with suppress(Exception):
+                pair = model, _Shrinking(model, sides)
+                first, second = (
+                    [v.shape for v in output_tensors(self.example.run(m))] for m in pair
+                )
+                found += [pair[1]] * (first == second)
+        return found
 
-def _judge(
-    task: Task, reference: Reference, labelled: bool
-) -> tuple[str, Callable[[nn.Module], float]]:
-    """The validation score if there is one, since a budget will be chosen from it, or fidelity."""
-    if labelled and (validation := task.require("a score").validation) is not None:
-        return task.name, partial(task.score, data=validation)
-
-    def outputs(model: nn.Module, batch: Batch) -> list[Tensor]:
-        return (
-            model.outputs(batch) if isinstance(model, Session) else output_tensors(batch.run(model))
-        )
-
-    def fidelity(model: nn.Module) -> float:
-        found = reference.compare(partial(outputs, model))
-        return found.error if found.agreement is None else found.agreement
-
-    return "answers kept (%)" if reference.classifier else "output error (%)", fidelity
+    def _add(self, job: fc.Job, label: str, runtime: str, model: nn.Module, timer: Timer) -> None:
+        """The validation score if there is one, since a budget is chosen from it, or fidelity."""
+        task, data = self.task, self.task.require("a score")
+        if (data.labelled or task.metric) and data.validation is not None:
+            self.metric, score = task.name, task.score(model, data.validation)
+        else:
+            assert job._samples is not None and job._measured is not None
+            found = job._reference(job._samples, job._measured, "all").compare(
+                model.outputs
+                if isinstance(model, Session)
+                else lambda b: output_tensors(b.run(model))
+            )
+            self.metric = "output error (%)" if found.agreement is None else "answers kept (%)"
+            score = found.error if found.agreement is None else found.agreement
+        self.points.append({"budget": label, "runtime": runtime, "score": score})
+        self._timers.append(timer)

@@ -24,6 +24,7 @@ from frappe_compress.cp._pencil import pencil_factors
 # The penalty on the components' squared norms, as a share of the squared error. It vanishes with
 # the error, and unlike a ridge on each factor it shrinks a component but never removes one.
 PENALTY = 0.01
+_MANY = 192  # components, from which a rough fit solves its systems in the tensor's own precision
 _WINDOW = 10  # iterations over which progress is judged
 _NEAR_EXACT = 0.25  # squared error below which a tensor may truly have the rank asked for
 
@@ -50,7 +51,7 @@ def update_modes(tensor: Tensor, factors: Factors, grams: list[Tensor], update: 
     flat = tensor.flatten(1)
 
     def replace(mode: int, right: Tensor) -> None:
-        factors[mode] = update(mode, hadamard(grams, mode), right.double())
+        factors[mode] = update(mode, hadamard(grams, mode), right.to(factors[mode].dtype))
         grams[mode] = factors[mode].T @ factors[mode]
 
     replace(0, flat @ khatri_rao([factor.to(tensor.dtype) for factor in factors[1:]]))
@@ -93,7 +94,9 @@ def als(
         fitted = truncated_svd(core, rank)
     else:
         run = partial(_Run, core, seed, penalty)
-        fitted, error = run(random_factors(core, rank, seed)).fit(iterations, tolerance)
+        dtype = torch.float64 if thorough or rank < _MANY else core.dtype
+        drawn = [factor.to(dtype) for factor in random_factors(core, rank, seed)]
+        fitted, error = run(drawn).fit(iterations, tolerance)
         hopeful = thorough and 1 < rank <= core.shape[1] and error < _NEAR_EXACT
         if hopeful and (start := pencil_factors(core, rank)):
             # Try it briefly first, since on most weights this start is worse than the random one.
@@ -102,7 +105,7 @@ def als(
                 other, last = run(start, early).fit(iterations, tolerance)
                 fitted = other if last < early else start
     for mode, factor in zip(order_kept, fitted, strict=True):
-        factors[mode] = factor * (largest * norm) ** (1 / len(fitted))
+        factors[mode] = factor.double() * (largest * norm) ** (1 / len(fitted))
     return factors
 
 
@@ -176,5 +179,5 @@ class _Run:
         for factor, fresh in zip(
             self.solved, als(residual, count, self.seed, iterations=5), strict=True
         ):
-            factor[:, idle] = fresh
+            factor[:, idle] = fresh.to(factor)
         return True

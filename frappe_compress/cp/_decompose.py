@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from frappe_compress._checks import check_choice, check_rank, check_seed, check_tensor
+from frappe_compress._settings import FORMS, SOLVERS
 from frappe_compress._state import plain_tensors
 from frappe_compress.cp._algebra import Factors, balance
 from frappe_compress.cp._als import als
@@ -17,9 +18,6 @@ from frappe_compress.cp._tensorly import parafac, to_tensorly
 
 if TYPE_CHECKING:
     from tensorly.cp_tensor import CPTensor
-
-FORMS = ("cp3", "cp4")
-SOLVERS = ("als", "tensorly")
 
 
 def decompose(

@@ -58,13 +58,14 @@ def regress(
     """
     outputs, *sides = shape
     whitening = Whitening.of([metric, *mode_covariances(covariance, sides)])
-    inverses = whitening.inverses()[1:]
-    size = len(covariance)
+    if len(sides) == 1:  # whitening is exact, so this is reduced-rank regression
+        left, right = (root.to(cross.dtype) for root in whitening.roots)
+        white = left.T @ torch.linalg.solve_triangular(right.T, cross, upper=True, left=False)
+        return balance(whitening.undo(truncated_svd(white, rank)))
+
+    inverses, size = whitening.inverses(), len(covariance)
     covariance = multiply_modes(covariance.view(*sides, *sides), inverses * 2).view(size, size)
     cross = multiply_modes(cross.view(shape), [whitening.roots[0], *inverses]).view(outputs, size)
-    if len(sides) == 1:  # whitening is exact, so this is reduced-rank regression
-        return balance(whitening.undo(truncated_svd(cross, rank)))
-
     best = solve(cholesky(covariance, 0.0), cross)
     norm = float((best * cross).sum(dtype=torch.float64).sqrt()) or 1.0
     if callable(start):

@@ -52,8 +52,8 @@ class Whitening:
         return multiply_modes(weight, self.roots)
 
     def inverses(self) -> list[Tensor]:
-        """The matrices that whiten data (not weights) when multiplied from the right."""
-        return [torch.linalg.inv(root).T for root in self.roots]
+        """For each input mode, the matrix that whitens data (not weights) from the right."""
+        return [torch.linalg.inv(root).T for root in self.roots[1:]]
 
     def undo(self, factors: Factors) -> Factors:
         return [

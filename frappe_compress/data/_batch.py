@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from frappe_compress._checks import check_size
+
 Forward = Callable[[Any, Any], Any]
 
 
@@ -143,6 +145,7 @@ class Batch:
 
     def repeated(self, count: int) -> Batch:
         """Exactly ``count`` samples, going round as often as needed."""
+        check_size((count, self.elements() // self.count), f"a batch of {count:,}")
         return self[[row % self.count for row in range(count)]]
 
     def split(self, size: int) -> list[Batch]:
@@ -154,9 +157,13 @@ class Batch:
 
     @staticmethod
     def join(parts: Sequence[Batch]) -> Batch:
-        """The inputs of several batches of one outline as one batch."""
+        """Several batches of one outline as one. Of their targets, only class labels are kept."""
         args, kwargs = _join([(part.args, part.kwargs) for part in parts], parts[0].count)
-        return replace(parts[0], args=args, count=sum(map(len, parts)), kwargs=kwargs, target=None)
+        labelled = all(getattr(part.target, "ndim", 0) == 1 for part in parts)
+        target = torch.cat([part.target for part in parts]) if labelled else None
+        return replace(
+            parts[0], args=args, count=sum(map(len, parts)), kwargs=kwargs, target=target
+        )
 
     def to(self, model: nn.Module) -> Batch:
         """Move the inputs to the model's device, and floats to its dtype."""

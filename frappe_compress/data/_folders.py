@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,21 +29,40 @@ class Listing:
 def list_images(folder: Path) -> dict[str, Listing]:
     """The splits ``"train"``, ``"validation"`` and ``"test"`` that exist; always the first."""
     folder = _inside(folder)
-    found = {
-        split: listing
-        for split, names in _SPLITS.items()
-        for part in _folders(folder)
-        if part.name.lower().rstrip("0123456789_-") in names
-        if (listing := _listing(_inside(part))).files
-    }
-    # One class among others may be called "train", as among vehicles.
-    if not found or 2 * len(found) <= len(_folders(folder)) - 1:
+    parts = _folders(folder)
+    named = [(split, part) for part in parts if (split := _split_of(part))]
+    found = {split: _listing(_inside(part)) for split, part in named}
+    others = [p for p in parts if not _split_of(p) and p.name.lower() not in _ANSWERS]
+    # A class may be called "train", as among vehicles, or "test", beside "control".
+    flat = all(listing.folder in parts and not listing.classes for listing in found.values())
+    if not found or (flat and len(others) >= len(found)):
         found = {"train": _listing(folder)}
-    elif "train" not in found:
-        found["train"] = found.pop(next(iter(found)))
+    elif len(found) < len(named):
+        raise ValueError(
+            f"the folders {', '.join(part.name for _, part in named)} in {folder} look like splits, "
+            "but two are the same one; merge or rename them, or pass one of them"
+        )
+    else:
+        _ignore(others)
+        found = (
+            found
+            if "train" in found
+            else {"train": found.pop(min(found, key=[*_SPLITS].index)), **found}
+        )
     if not found["train"].files:
         raise ValueError(f"{folder} holds neither images nor CIFAR-10")
     return found
+
+
+def _split_of(folder: Path) -> str | None:
+    name = folder.name.lower().rstrip("0123456789_-")
+    return next((split for split, names in _SPLITS.items() if name in names), None)
+
+
+def _ignore(folders: list[Path]) -> None:
+    if folders:
+        names = ", ".join(map(str, folders))
+        warnings.warn(f"{names}: taken for neither a class nor a split, and left out", stacklevel=2)
 
 
 def _folders(folder: Path) -> list[Path]:
@@ -58,19 +78,14 @@ def _files(folder: Path) -> list[Path]:
 
 def _inside(folder: Path) -> Path:
     """Go down through an archive's lone folder, and into ``images`` beside its labels."""
-    names = {part: part.name.lower() for part in _folders(folder)}
-    # Beside "no_mask", a folder called "mask" is a class, and holds no labels.
-    parts = [
-        part
-        for part, name in names.items()
-        if name not in _ANSWERS or sum(name in other for other in names.values()) > 1
-    ]
+    parts = _folders(folder)
     named = [part for part in parts if part.name.lower() in _PICTURES]
-    if named:
+    others = [part for part in parts if part not in named[:1] and part.name.lower() not in _ANSWERS]
+    if named and len(others) < 2:  # among several others, it is a class
+        _ignore(others)
         return _inside(named[0])
-    if len(parts) == 1 and not any(map(is_image, folder.iterdir())):
-        is_split = any(parts[0].name.lower() in names for names in _SPLITS.values())
-        return folder if is_split else _inside(parts[0])
+    if len(parts) == 1 and not any(map(is_image, folder.iterdir())) and not _split_of(parts[0]):
+        return _inside(parts[0])
     return folder
 
 

@@ -15,6 +15,7 @@ _SUFFIXES = {
     *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".webp"),
     *(".tif", ".tiff", ".ppm", ".pgm", ".pbm"),
 }
+_BITS, _PHOTOMETRIC = 258, 262  # TIFF's tags; the second is 0 if white is zero
 _LUMA = (0.299, 0.587, 0.114)
 
 
@@ -27,17 +28,29 @@ def is_hidden(path: Path) -> bool:
     return path.name.startswith(".") or path.name in ("__MACOSX", "__pycache__", "@eaDir")
 
 
-def read_image(path: Path, channels: int) -> Tensor:
-    """The upright picture as (channels, height, width), from 0 to 1. Clear parts are white."""
+def read_image(path: Path, channels: int, side: int | None = None) -> Tensor:
+    """The upright picture as (channels, height, width), from 0 to 1. Clear parts are white.
+
+    A large one is decoded at a smaller size, with no side below twice ``side``.
+    """
     from PIL import Image, ImageOps
 
     try:
-        with Image.open(path) as opened:
-            image: Any = ImageOps.exif_transpose(opened)
-            if image.mode == "F" or image.mode.startswith("I"):
-                values = _deep(np.asarray(image).astype(np.float32), image.mode, path)[..., None]
+        # From a path, Pillow maps a raw TIFF into memory, and then turns it wrongly.
+        with path.open("rb") as file, Image.open(file) as image:
+            tags = dict(getattr(image, "tag_v2", {}))
+            if side is not None:
+                image.draft(None, (2 * side, 2 * side))
+            ImageOps.exif_transpose(image, in_place=True)
+            deep = image.mode == "F" or image.mode.startswith("I")
+            plain = image.mode in ("L", "RGB", "F") and "transparency" not in image.info
+            small = image if plain else image.convert("F" if deep else "RGBA")
+            if side is not None and (factor := min(small.size) // (2 * side)) > 1:
+                small = small.reduce(factor)
+            if deep:
+                values = _deep(np.array(small), image.mode, tags, path)[..., None]
             else:
-                colours = np.asarray(image.convert("RGBA"), np.float32) / 255
+                colours = np.asarray(small.convert("RGBA"), np.float32) / 255
                 values = colours[..., :3] * colours[..., 3:] + (1 - colours[..., 3:])
     except (OSError, SyntaxError, Image.DecompressionBombError) as error:
         raise ValueError(f"{path} is damaged or not an image ({error})") from error
@@ -47,19 +60,24 @@ def read_image(path: Path, channels: int) -> Tensor:
     return picture[:channels].expand(channels, -1, -1)
 
 
-def _deep(values: np.ndarray, mode: str, path: Path) -> np.ndarray:
-    """Grey values of more than 8 bits. Integers are 16-bit, and floats are already from 0 to 1."""
-    top = 1.0 if mode == "F" else 65535.0
-    if not 0 <= values.min() <= values.max() <= top:
+def _deep(values: np.ndarray, mode: str, tags: dict[int, Any], path: Path) -> np.ndarray:
+    """Grey values of more than 8 bits. Integers have up to 16, and floats are from 0 to 1."""
+    bits = int(np.max(tags.get(_BITS, 16)))
+    top = 1.0 if mode == "F" else 2.0**bits - 1
+    if (mode == "I" and tags) or not 0 <= values.min() <= values.max() <= top:
+        kind = f"values outside 0 to {top:g}" if mode != "I" else "signed or 32-bit integers"
         raise ValueError(
-            f"{path} has values outside 0 to {top:g}, so their scale is unknown; "
+            f"{path} has {kind}, so their scale is unknown; "
             "scale the images yourself, and pass them as an array file"
         )
-    return np.asarray(values / top, np.float32)
+    return np.asarray(1 - values / top if tags.get(_PHOTOMETRIC) == 0 else values / top, np.float32)
 
 
 class Images(torch.utils.data.Dataset[Any]):
-    """Files resized and centre-cropped to ``shape``, and normalised."""
+    """Files resized and centre-cropped to ``shape``, and normalised.
+
+    ``crop`` is the share of the shorter side that is kept. ``whole`` decodes every pixel.
+    """
 
     def __init__(
         self,
@@ -68,6 +86,8 @@ class Images(torch.utils.data.Dataset[Any]):
         shape: Sequence[int],
         mean: Sequence[float],
         std: Sequence[float],
+        crop: float = 1.0,
+        whole: bool = False,
     ) -> None:
         if len(shape) != 3 or shape[0] not in (1, 3):
             raise ValueError(f"--shape for images is like 3,224,224 or 1,28,28; got {shape}")
@@ -76,16 +96,17 @@ class Images(torch.utils.data.Dataset[Any]):
                 f"--mean and --std need 1 or {shape[0]} values, and --std positive ones"
             )
         self.files, self.labels, self.shape = files, labels, shape
+        self.crop, self.side = crop, None if whole else max(shape[1:])
         self.mean, self.std = (torch.tensor(v, device="cpu").view(-1, 1, 1) for v in (mean, std))
 
     def __len__(self) -> int:
         return len(self.files)
 
     def __getitem__(self, index: int) -> Any:
-        picture, wanted = read_image(self.files[index], self.shape[0]), self.shape[1:]
+        picture, wanted = read_image(self.files[index], self.shape[0], self.side), self.shape[1:]
         scale = max(want / side for want, side in zip(wanted, picture.shape[1:], strict=True))
         size = [
-            max(want, int(side * scale))
+            max(want, int(side * scale / self.crop))
             for want, side in zip(wanted, picture.shape[1:], strict=True)
         ]
         if size != list(picture.shape[1:]):

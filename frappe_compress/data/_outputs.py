@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
+from frappe_compress._state import same_noise
 from frappe_compress.data._batch import Batch, leaves
 
 
@@ -18,14 +21,36 @@ def all_tensors(output: Any) -> list[Tensor]:
 
 
 def output_tensors(output: Any) -> list[Tensor]:
-    """The float tensors in nested tuples, lists and dicts, or in a dataclass."""
-    if not (found := [value for value in all_tensors(output) if value.is_floating_point()]):
+    """The float tensors in nested tuples, lists and dicts, or in a dataclass.
+
+    A complex tensor comes as its real and imaginary parts, along a new last axis.
+    """
+    real = (
+        torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in all_tensors(output)
+    )
+    if not (found := [value for value in real if value.is_floating_point()]):
         kind = f"a {output.dtype} tensor" if isinstance(output, Tensor) else type(output).__name__
         raise TypeError(
             f"the model, or forward=, must return float tensors, but gave {kind}; pass "
             "forward=lambda model, batch: ... that returns the tensors that must stay the same"
         )
     return found
+
+
+def outputs_on(model: nn.Module, batch: Batch) -> list[Tensor]:
+    """The model's output tensors, with the same noise in every run if it draws any."""
+    with same_noise():
+        return output_tensors(batch.run(model))
+
+
+def distance(got: list[Tensor], wanted: list[Tensor]) -> float:
+    """The largest relative distance of any output."""
+    if [value.shape for value in got] != [value.shape for value in wanted]:
+        return math.inf
+    pairs = (
+        [v.double().nan_to_num(0, 0, 0) for v in pair] for pair in zip(got, wanted, strict=True)
+    )
+    return max(float(torch.dist(a, b)) / (float(b.norm()) or 1.0) for a, b in pairs)
 
 
 @contextmanager

@@ -55,7 +55,7 @@ class Reader:
         self._required = [p.name for p in self._parameters if p.default is p.empty]
         self._stem = next((m for m in model.modules() if isinstance(m, _ConvNd)), None)
         self._takes_list: bool | None = None
-        self._needs_labels = needs_labels
+        self._needs_labels, self._checked = needs_labels, False
 
     def batches(self, data: Any) -> Iterator[Batch]:
         """Every batch of a loader, of a data set, or of tensors that hold all the samples."""
@@ -142,7 +142,33 @@ class Reader:
                 f"a batch of {self.name} has {len(raw)} items, "
                 f"but forward needs {', '.join(self._required)}"
             )
+        self._check_rivals(tuple(raw[:count]), raw[count:])
         return tuple(raw[:count]), {}, _target_of(raw[count - 1 :])
+
+    def _check_rivals(self, args: tuple[Any, ...], rest: Sequence[Any]) -> None:
+        """The item after the inputs is the target, unless a later one could be the classes too."""
+        whole = [v for v in rest if isinstance(v, Tensor) and v.ndim and not v.is_floating_point()]
+        rivals = [v for v in whole if v is not rest[0] and not (v.flatten().diff() == 1).all()]
+        if self.name != "data" or self._checked or not rivals:
+            return
+        self._checked = True
+        with seeded(0), torch.no_grad(), in_eval(self.model):
+            output = output_tensors(Batch(args, len(rivals[0])).run(self.model))[0]
+        for rival in rivals if output.ndim > 1 and output.shape[1] > 1 else ():
+            fits = (
+                rival.shape == output[:, 0].shape
+                and 0 <= rival.min() <= rival.max() < output.shape[1]
+            )
+            same = (
+                isinstance(rest[0], Tensor)
+                and rest[0].shape == rival.shape
+                and (rest[0] == rival).all()
+            )
+            if fits and not same:
+                raise ValueError(
+                    f"a batch of data has {len(args) + len(rest)} items, and it is not plain which "
+                    "one holds the labels; give (inputs, labels), or a dict with the key 'labels'"
+                )
 
     def _from_mapping(self, raw: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         required = self._required

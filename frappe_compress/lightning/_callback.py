@@ -5,26 +5,33 @@ from __future__ import annotations
 import logging
 import warnings
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+import torch
 from pytorch_lightning import Callback
 from torch import nn
 
 from frappe_compress._checks import check_count
+from frappe_compress._settings import Settings
+from frappe_compress._state import in_eval, seeded
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._cost import count_parameters
-from frappe_compress.blocks._names import named_layers
-from frappe_compress.blocks._notes import fidelity, set_fidelity
-from frappe_compress.blocks._support import Support
-from frappe_compress.blocks._swap import swap
 from frappe_compress.data._batch import Forward
-from frappe_compress.data._scores import Metric
+from frappe_compress.data._outputs import output_tensors
+from frappe_compress.data._reader import Reader
 from frappe_compress.lightning import _trainer
-from frappe_compress.pipeline._compress import DEFAULT_RULE, RankSpec, check_options, compress
-from frappe_compress.pipeline._select import LayerSpec, matching, select
+from frappe_compress.model._cost import count_parameters
+from frappe_compress.model._intercept import swap
+from frappe_compress.model._names import named_layers
+from frappe_compress.model._notes import fidelity, set_fidelity
+from frappe_compress.model._select import LayerSpec, matching, select
+from frappe_compress.model._support import Support
+from frappe_compress.objective._scores import Metric
+from frappe_compress.pipeline._compress import DEFAULT_RULE, compress
+from frappe_compress.pipeline._plan import RankSpec, check_ranks
+from frappe_compress.pipeline.rules._frappe import Baseline, Frappe
 from frappe_compress.pipeline.rules._tolerance import Tolerance
 from frappe_compress.storage._load import layers_for, load
 
@@ -54,10 +61,11 @@ class FrappeCompression(_Base):
     at_epoch
         Counted from 0; 0 compresses before any training.
     calibration
-        As for ``compress``, or ``"train"`` for the training loader.
+        As for ``compress``, or ``"train"`` for the training loader. That is also what checks
+        the picks of ``Frappe`` if you give no inputs.
     metric
         For a ``Tolerance`` that has none of its own.
-    rank, example_input, forward, form, solver, seed, progress
+    rank, example_input, forward, form, solver, seed, progress, effort
         As for ``compress``. ``forward`` gets the whole module, and a batch.
     """
 
@@ -75,8 +83,10 @@ class FrappeCompression(_Base):
         solver: str = "als",
         seed: int = 0,
         progress: bool = True,
+        effort: float = 1.0,
     ) -> None:
-        check_options(rank, form, solver, seed)
+        Settings(form, solver, seed, effort)
+        check_ranks(rank)
         if isinstance(calibration, str) and calibration != "train":
             raise ValueError(f"calibration must be 'train', inputs or batches, got {calibration!r}")
         if metric is not None:
@@ -87,7 +97,7 @@ class FrappeCompression(_Base):
         self._layer = list(rank) if layer is None and isinstance(rank, Mapping) else layer
         self._rank, self._calibration = rank, calibration
         self._options: dict[str, Any] = {"form": form, "solver": solver, "seed": seed}
-        self._options |= {"example_input": example_input, "progress": progress}
+        self._options |= {"example_input": example_input, "progress": progress, "effort": effort}
         self._forward = forward
         self._tried = False
         self._groups: list[Any] = []
@@ -178,6 +188,21 @@ class FrappeCompression(_Base):
                 f"the model is dense: {what} before at_epoch={self.at_epoch}", stacklevel=2
             )
 
+    def _lacks_inputs(self) -> bool:
+        """Whether ``compress`` would have to guess at inputs."""
+        examples = self._options["example_input"], getattr(self._rank, "example_input", None)
+        return isinstance(self._rank, Frappe | Baseline) and all(e is None for e in examples)
+
+    def _usable_batches(self, trainer: Any, network: nn.Module) -> Any:
+        """The training batches, if the network runs on them as they come."""
+        with suppress(Exception), seeded(0), torch.no_grad(), in_eval(network):
+            batches = _trainer.training_batches(trainer)
+            output_tensors(
+                Reader(network, self._forward, "calibration").first(batches).run(network)
+            )
+            return batches
+        return None
+
     def _compress(self, trainer: Any, module: nn.Module) -> None:
         if self._tried or self._is_compressed(module):
             return
@@ -190,6 +215,8 @@ class FrappeCompression(_Base):
                 batches = self._calibration
                 if isinstance(batches, str):
                     batches = _trainer.training_batches(trainer)
+                elif batches is None and self._lacks_inputs():
+                    batches = self._usable_batches(trainer, network)
                 compress(
                     network,
                     layer,
@@ -210,6 +237,7 @@ class FrappeCompression(_Base):
         figures |= {"frappe/dense_params": dense, "frappe/params": count_parameters(module)}
         if (measured := fidelity(module)) is not None:
             figures["frappe/output_error"] = measured.error
+            figures |= {} if measured.drop is None else {"frappe/drop": measured.drop}
         if trainer.is_global_zero:
             _log.info("compressed at epoch %d: %s", trainer.current_epoch, figures)
             for logger in trainer.loggers:

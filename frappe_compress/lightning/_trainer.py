@@ -18,9 +18,10 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from frappe_compress.blocks._names import named_layers
-from frappe_compress.blocks._swap import update_optimizer
-from frappe_compress.blocks._twins import AVERAGE
+from frappe_compress.data._draw import with_sampler
+from frappe_compress.model._names import named_layers
+from frappe_compress.model._optimizer import update_optimizer
+from frappe_compress.model._twins import AVERAGE
 
 _log = logging.getLogger("frappe_compress")
 _OWN_PACKAGES = ("frappe_compress", "lightning", "pytorch_lightning")
@@ -111,15 +112,10 @@ def training_batches(trainer: Any) -> Any:
         )
     if not isinstance(loader, DataLoader):
         return loader
-    if isinstance(loader.dataset, IterableDataset) or loader.batch_sampler is None:
-        sampler = (
-            None if isinstance(loader.dataset, IterableDataset) else _copied(loader.sampler, loader)
-        )
-        return DataLoader(
-            loader.dataset, loader.batch_size, sampler=sampler, collate_fn=loader.collate_fn
-        )
-    batches = _copied(loader.batch_sampler, loader)
-    return DataLoader(loader.dataset, batch_sampler=batches, collate_fn=loader.collate_fn)
+    if isinstance(loader.dataset, IterableDataset):
+        return with_sampler(loader, generator=None)
+    name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+    return with_sampler(loader, **{name: _copied(getattr(loader, name), loader)}, generator=None)
 
 
 def _copied(sampler: Any, loader: Any) -> Any:

@@ -1,4 +1,1 @@
-"""Layer selection, calibration, rank rules and compress.
-
-Private: the public names are in ``frappe_compress``.
-"""
+"""``compress``, and the rules that plan its ranks."""

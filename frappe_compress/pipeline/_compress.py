@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
@@ -12,30 +11,32 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from frappe_compress._checks import check_choice, check_model, check_rank, check_seed
+from frappe_compress._checks import check_model
 from frappe_compress._progress import Progress
+from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded, set_mode
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._layout import Layout
-from frappe_compress.blocks._names import check_editable, named_layers, unwrap
-from frappe_compress.blocks._notes import set_fidelity, set_note
-from frappe_compress.blocks._swap import relink, swap, update_optimizer
-from frappe_compress.cp._decompose import FORMS, SOLVERS
 from frappe_compress.data._batch import Forward
-from frappe_compress.data._fidelity import Fidelity
 from frappe_compress.data._reader import Reader
-from frappe_compress.pipeline._fitter import Fitter
-from frappe_compress.pipeline._inputs import Inputs
-from frappe_compress.pipeline._job import Job, Rank, RankRule, choice_of
-from frappe_compress.pipeline._select import LayerSpec, Selection, listed, matching, select
-from frappe_compress.pipeline.calibration._calibrator import Choice
-from frappe_compress.pipeline.rules._frappe import Frappe
-from frappe_compress.pipeline.rules._tolerance import Tolerance
+from frappe_compress.measure._sensitivity import measure
+from frappe_compress.model._intercept import swap
+from frappe_compress.model._names import check_editable, named_layers, unwrap
+from frappe_compress.model._norms import shift_mean
+from frappe_compress.model._notes import set_fidelity, set_note
+from frappe_compress.model._optimizer import update_optimizer
+from frappe_compress.model._select import LayerSpec, Selection, listed, select
+from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.pipeline._advice import advise, better_ranks, caution
+from frappe_compress.pipeline._job import Job, RankRule, no_size
+from frappe_compress.pipeline._plan import RankSpec, check_ranks, plan
+from frappe_compress.pipeline._verify import ONLY_READ, exact_block, find_faults, verdict
+from frappe_compress.pipeline.rules._budget import Budget
+from frappe_compress.pipeline.rules._frappe import Baseline, Frappe
+from frappe_compress.sampling._samples import sample
+from frappe_compress.sampling._source import Inputs, find_inputs
 
 M = TypeVar("M", bound=nn.Module)
-RankSpec = int | Mapping[str, int] | RankRule
 DEFAULT_RULE = Frappe()
-FAR = "the compressed model is far from the dense one"
 
 _log = logging.getLogger("frappe_compress")
 
@@ -53,6 +54,7 @@ def compress(
     optimizer: torch.optim.Optimizer | None = None,
     seed: int = 0,
     progress: bool = True,
+    effort: float = 1.0,
 ) -> M:
     """Replace layers of ``model`` by CP blocks, in place, and return it.
 
@@ -83,177 +85,138 @@ def compress(
         Gets the new parameters in the old ones' groups. Other parameters keep their state.
     progress
         Show a bar on stderr, once the work has taken a few seconds.
+    effort
+        Scales the samples and the solver's steps, and so roughly the time: 0.25 for a quick look,
+        4 for the best result. Memory does not grow with it.
 
     Warns
     -----
     UserWarning
         If the result is far from the dense model, or the inputs had to be guessed.
     """
-    check_options(rank, form, solver, seed)
+    settings = Settings(form, solver, seed, effort, Progress(progress))
+    check_ranks(rank)
     if optimizer is not None and not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(f"optimizer must be a torch optimizer, got {type(optimizer).__name__}")
     if layer is None and isinstance(rank, Mapping):
         layer = list(rank)
-    options = (calibration, example_input, forward, form, solver, seed, progress)
-    with working_on(model, layer, rank, *options) as (job, selection, fitter):
-        ranks = resolve(job, rank, insist=layer is not None)
-        fitted = fitter.blocks({job.layers[name]: choice for name, choice in ranks.items()})
-        measured = job.fidelity(ranks) if ranks and fitter.calibrator else None
-    blocks = {selection.originals[name]: fitted[job.layers[name]] for name in ranks}
-    for twin, name in selection.copies.items():
-        if name in ranks:
-            trained = any(p.requires_grad for p in twin.parameters())
-            blocks[twin] = copy.deepcopy(fitted[job.layers[name]]).to(next(twin.parameters()))
-            blocks[twin].requires_grad_(trained)
+    ruled, samples, found, remedy = isinstance(rank, RankRule), None, None, ""
+
+    with _borrowed(model, settings.seed) as (inner, moving):
+        selection = select(inner, layer)
+        moving = set(inner.modules()) if selection.copies else moving  # an average moves too
+        # Layers that are named, and that get a rank each, are replaced or refused: never skipped.
+        named = selection.named and (not ruled or isinstance(rank, Frappe | Baseline))
+        inputs = _inputs(inner, rank, calibration, example_input, forward)
+        if (source := inputs.source) is not None:
+            trial = selection.with_copies({n: exact_block(m) for n, m in selection.layers.items()})
+            faults = find_faults(inner, trial, source.example, ruled and not named)
+            selection = _without(selection, faults, named)
+            if ruled and not named:
+                share = rank.macs or rank.latency if isinstance(rank, Budget) else None
+                advise(selection, source.profile, share, settings.progress)
+            samples = sample(inner, trial, source, settings, planned=ruled, named=named)
+
+        while True:
+            with selection.plain(inner):
+                measured = samples and measure(
+                    inner, selection.layers.values(), samples, settings, moving
+                )
+                job = Job(inner, selection, inputs, samples, measured, settings)
+                ranks = plan(job, rank, insist=layer is not None)
+                fitted = job._blocks(ranks)
+            blocks = selection.with_copies({name: fitted[job.layers[name]] for name in ranks})
+            if not (samples and measured and blocks):
+                break
+            faults = find_faults(inner, blocks, measured.reference.batches[0], ruled and not named)
+            if (rest := _without(selection, faults, named)).layers == selection.layers:
+                found = verdict(inner, blocks, samples, measured.reference.emphasis, settings)
+                break
+            selection = rest
+
+        if found is not None and found.poor and named and ruled:
+            with selection.plain(inner):
+                remedy = better_ranks(job, ranks)
+
     for name in ranks:
-        block = fitted[job.layers[name]]
-        _log.info("%s: rank %d, weight error %.3f", name, block.rank, block.error)
-    if measured is not None:
-        _log.info("%s", measured)
-    if message := _caution(job, fitter, bool(blocks), measured):
-        warnings.warn(message, stacklevel=2)
-    elif measured is None and isinstance(rank, RankRule):
-        _log.warning(
-            "compress chose ranks from the weights alone, and had no inputs to check them on; "
-            "check the model's score, or pass example_input=, which also loses less accuracy"
-        )
-    layers = named_layers(job.model)
-    with ExitStack() as undo:
-        for dense, block in blocks.items():
-            set_mode(block, dense.training)
-        swap(job.model, blocks, undo)
-        if optimizer is not None:
-            update_optimizer(optimizer, blocks, undo)
-        for name, reason in job.skipped.items():
-            if name in layers and name not in ranks and not isinstance(layers[name], CPBlock):
-                set_note(layers[name], reason)
-        if blocks:
-            set_fidelity(job.model, measured)
-        undo.pop_all()
+        block = blocks[selection.originals[name]]
+        _log.debug("%s: rank %d, weight error %.3f", name, block.rank, block.error)
+    if named and inputs.doubt:  # the usual way to call it, and no cause for alarm
+        _log.warning("%s", inputs.doubt)
+    cautions = [
+        "" if named else inputs.doubt,
+        "" if blocks else f"no layer was replaced: {listed(job.skipped)}",
+        caution(found, remedy, forward is not None) if blocks and samples else "",
+    ]
+    if any(cautions):
+        warnings.warn(". Also, ".join(filter(None, cautions)), stacklevel=2)
+    norms = {measured.layers[m].norm: block for m, block in fitted.items()} if measured else {}
+    _swap_for_good(inner, blocks, norms, job.skipped, found, optimizer)
     return model
 
 
 @contextmanager
-def working_on(
-    model: nn.Module,
-    layer: LayerSpec,
-    rank: Any,
-    calibration: Any,
-    example_input: Any,
-    forward: Forward | None,
-    form: str,
-    solver: str,
-    seed: int,
-    progress: bool,
-) -> Iterator[tuple[Job, Selection, Fitter]]:
-    """Hold the model in eval mode, with plain layers in place of the selected ones."""
+def _borrowed(model: nn.Module, seed: int) -> Iterator[tuple[nn.Module, set[nn.Module]]]:
+    """The model without its wrappers, held in eval mode; and its modules that were training."""
     check_model(model)
     if any(isinstance(part, nn.parallel.DistributedDataParallel) for part in model.modules()):
         raise ValueError(
             "DistributedDataParallel would not synchronise the new parameters; "
             "compress model.module, then wrap it again"
         )
-    inner, seed, bar = unwrap(model), int(seed), Progress(progress)
-    check_editable(inner)
+    check_editable(inner := unwrap(model))
+    training = {module for module in inner.modules() if module.training}
     with seeded(seed), plain_tensors(), in_eval(inner):
-        selection = select(inner, layer)
-        if selection.guessed_copies:
-            warnings.warn(
-                f"the frozen layers {', '.join(selection.guessed_copies[:3])} have nearly the "
-                "weights of others, so they are taken for an averaged copy and get the same "
-                "blocks; if they are none, leave them out of layer=",
-                stacklevel=4,
-            )
-        pairs = zip(selection.originals.values(), selection.layers.values(), strict=True)
-        with ExitStack() as undo:
-            swap(inner, {old: new for old, new in pairs if old is not new}, undo)
-            # Whichever of a network and its averaged copy runs, the same layers are fitted.
-            relink(inner, {m: selection.layers[name] for m, name in selection.copies.items()}, undo)
-            reader, example = Reader(inner, forward, "example_input"), None
-            borrowed = example_input is None
-            # A rule may bring an example, or validation data whose first batch can serve as one.
-            if (given := getattr(rank, "example_input", None)) is not None:
-                example_input = given
-            if example_input is not None:
-                example = reader.example(example_input)
-            elif calibration is None and isinstance(rank, Tolerance):
-                example = rank._example(inner, forward)
-            inputs = Inputs(inner, calibration, example, forward, seed, borrowed)
-            fitter = Fitter(inputs, selection.layers.values(), solver, bar)
-            yield Job(selection, fitter, form, bar), selection, fitter
+        yield inner, training
 
 
-def _caution(job: Job, fitter: Fitter, replaced: bool, measured: Fidelity | None) -> str:
-    """All that the user should be warned of, as one message."""
-    parts = [fitter.inputs.doubt]
-    if not replaced:
-        parts.append(f"no layer was replaced: {listed(job.skipped)}")
-    elif measured is not None and measured.poor:
-        remedies = [
-            "a larger budget or higher ranks, or Tolerance",
-            *["real inputs as calibration="] * (measured.inputs != "real"),
-            *["a forward= that returns only what you use"] * (job.forward is None),
-        ]
-        parts.append(
-            f"{FAR}, so check its score. {measured} "
-            f"Try {'; '.join(remedies)}; or finetune with the dense model as teacher"
-        )
-    elif measured is None and fitter.calibrator is not None:
-        parts.append("calibration has too few samples to hold any out, so the result is unchecked")
-    return ". Also, ".join(filter(None, parts))
+def _inputs(
+    model: nn.Module, rank: Any, calibration: Any, example_input: Any, forward: Forward | None
+) -> Inputs:
+    """A rule may bring an example of its own. Only a rule makes us guess at inputs."""
+    reader, example = Reader(model, forward, "example_input"), None
+    if (given := getattr(rank, "example_input", None)) is not None or example_input is not None:
+        example = reader.example(example_input if given is None else given)
+    elif calibration is None and hasattr(rank, "_example"):
+        example = rank._example(model, forward)
+    if calibration is None and example is None:
+        if not isinstance(rank, RankRule):
+            return Inputs(forward)
+        if isinstance(rank, Budget) and rank.params is None:
+            raise no_size("time" if rank.macs is None else "macs")
+    return find_inputs(model, calibration, example, forward, borrowed=example_input is None)
 
 
-def check_options(rank: Any, form: str, solver: str, seed: int) -> None:
-    """Check what can be checked without a model."""
-    check_choice(form, "form", FORMS)
-    check_choice(solver, "solver", SOLVERS)
-    check_seed(seed)
-    if isinstance(rank, type):
-        raise TypeError(f"rank must be a rule, not its class; write {rank.__name__}(...)")
-    if isinstance(rank, Mapping):
-        for name, value in rank.items():
-            check_rank(value, f"rank[{name!r}]")
-    elif not isinstance(rank, RankRule):
-        check_rank(rank)
+def _without(selection: Selection, faults: dict[nn.Module, str], named: bool) -> Selection:
+    """The layers that remain once those at fault stay dense."""
+    rest = selection.without(faults)
+    for name in selection.layers.keys() - rest.layers.keys() if named else ():
+        if (reason := rest.skipped[name]) != ONLY_READ:  # a block's weight can be read too
+            raise ValueError(f"layer {name!r} cannot be compressed: {reason}")
+    return selection if named else rest
 
 
-def resolve(job: Job, rank: RankSpec, insist: bool = False) -> dict[str, Choice]:
-    """Return the rank of each layer to replace, and note why the others stay dense.
-
-    With ``insist``, an int is obeyed even where its block would be larger than the layer.
-    """
-    wanted: dict[str, Rank]
-    if isinstance(rank, RankRule):
-        wanted, insist = dict(rank.ranks(job)), False
-        if unknown := [name for name in wanted if name not in job.layers]:
-            raise ValueError(f"the rank rule returned layers that were not selected: {unknown}")
-    elif isinstance(rank, Mapping):
-        select(job.model, list(rank))  # for its errors
-        names = {m: name for name, m in (*named_layers(job.model).items(), *job.layers.items())}
-        wanted = {
-            names[layer]: value
-            for pattern, value in rank.items()
-            for layer in matching(job.model, pattern)
-            if names[layer] not in job.skipped
-        }
-        insist = True
-        if odd := sorted(wanted.keys() ^ job.layers.keys()):
-            raise ValueError(f"rank and layer must cover the same layers, but differ in {odd}")
-    else:
-        wanted = dict.fromkeys(job.layers, rank)
-    ranks: dict[str, Choice] = {}
-    for name, layer in job.layers.items():
-        if (choice := choice_of(name, wanted.get(name), job.form)) is None:
-            job.skipped.setdefault(name, "the rank rule left it dense")
-            continue
-        chosen, form = choice
-        if chosen > (largest := Layout.of(layer, form).largest_saving_rank):
-            reason = (
-                f"at rank {chosen} the block is larger than the layer (it saves up to {largest})"
-            )
-            if not insist:
-                job.skipped[name] = reason
-                continue
-            warnings.warn(f"layer {name!r}: {reason}", stacklevel=3)
-        ranks[name] = choice
-    return ranks
+def _swap_for_good(
+    model: nn.Module,
+    blocks: Mapping[nn.Module, CPBlock],
+    norms: Mapping[Any, CPBlock],
+    reasons: Mapping[str, str],
+    found: Fidelity | None,
+    optimizer: torch.optim.Optimizer | None,
+) -> None:
+    with ExitStack() as undo:
+        for dense, block in blocks.items():
+            set_mode(block, dense.training)
+        for norm, block in norms.items():
+            if norm is not None and block.bias is not None:
+                shift_mean(norm, -block.bias.detach(), undo)
+                block.bias = None  # type: ignore[misc]
+        swap(model, blocks, undo)
+        if optimizer is not None:
+            update_optimizer(optimizer, blocks, undo)
+        for name, layer in named_layers(model).items():
+            if name in reasons and not isinstance(layer, CPBlock):
+                set_note(layer, reasons[name])
+        if blocks:
+            set_fidelity(model, found)
+        undo.pop_all()

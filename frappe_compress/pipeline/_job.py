@@ -5,33 +5,34 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol, runtime_checkable
 
 from torch import nn
 
 from frappe_compress._checks import check_choice, check_rank
-from frappe_compress._progress import Progress
+from frappe_compress._settings import FORMS, Settings
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._cost import profile
-from frappe_compress.blocks._layout import Dense
-from frappe_compress.blocks._swap import swapped
-from frappe_compress.cp._decompose import FORMS
+from frappe_compress.blocks._layout import Choice, Dense
 from frappe_compress.data._draw import Pool
-from frappe_compress.data._fidelity import HARMLESS, Fidelity, Reference
+from frappe_compress.data._outputs import outputs_on
 from frappe_compress.data._reader import Reader
+from frappe_compress.fit._sequential import fit
+from frappe_compress.measure._losses import Losses
+from frappe_compress.measure._sensitivity import Measured
+from frappe_compress.model._cost import profile
+from frappe_compress.model._intercept import swapped
+from frappe_compress.model._select import Selection
+from frappe_compress.objective._fidelity import HARMLESS, Fidelity, Reference
 from frappe_compress.pipeline._costs import Costs, Macs, Parameters
-from frappe_compress.pipeline._fitter import Fitter
 from frappe_compress.pipeline._latency import Latency
-from frappe_compress.pipeline._losses import Losses
-from frappe_compress.pipeline._select import Selection
-from frappe_compress.pipeline.calibration._calibrator import Calibrator, Choice
-from frappe_compress.pipeline.calibration._samples import small_example
 from frappe_compress.runtime._stopwatch import INT8, RUNTIMES, check_runtime
+from frappe_compress.sampling._samples import Samples
+from frappe_compress.sampling._source import Inputs, small_example
 
 Rank = int | tuple[int, str] | None
 Ranks = Mapping[str, Rank]
+Plan = frozenset[tuple[Dense, Choice]]
 UNITS = ("macs", "params", *RUNTIMES)
 
 _log = logging.getLogger("frappe_compress")
@@ -67,22 +68,32 @@ class Job:
         As given to ``compress``.
     """
 
-    def __init__(self, selection: Selection, fitter: Fitter, form: str, progress: Progress) -> None:
-        inputs = fitter.inputs
-        self.model, self.seed, self.forward = inputs.model, inputs.seed, inputs.forward
+    def __init__(
+        self,
+        model: nn.Module,
+        selection: Selection,
+        inputs: Inputs,
+        samples: Samples | None,
+        measured: Measured | None,
+        settings: Settings,
+    ) -> None:
+        self.model, self.forward = model, inputs.forward
+        self.form, self.seed = settings.form, settings.seed
         self.layers: Mapping[str, Dense] = selection.layers
-        self.named, self.skipped, self.form = selection.named, dict(selection.skipped), form
-        self._fitter, self._progress = fitter, progress
+        self.named, self.skipped = selection.named, dict(selection.skipped)
+        self._selection, self._inputs, self._settings = selection, inputs, settings
+        self._samples, self._measured = samples, measured
         self._costs: dict[str, Costs] = {}
-        self._measured: dict[frozenset[tuple[Dense, Choice]], Fidelity] = {}
+        self._fitted: dict[Plan, dict[Dense, CPBlock]] = {}
+        self._fidelities: dict[Plan, Fidelity] = {}
         self._references: dict[int, tuple[Any, Reference]] = {}
 
     @property
     def inputs(self) -> str | None:
         """The kind of inputs in use: ``"real"``, ``"synthetic"``, ``"guessed"``, or None."""
-        if (calibrator := self._fitter.calibrated()) is None:
+        if (source := self._inputs.source) is None:
             return None
-        return "guessed" if self._fitter.inputs.doubt else calibrator.samples.kind
+        return "guessed" if self._inputs.doubt else source.kind
 
     def cost(self, name: str, rank: Rank, unit: str = "macs") -> float:
         """What one layer costs at ``rank``.
@@ -121,61 +132,62 @@ class Job:
     def fidelity(self, ranks: Ranks, data: Any = None) -> Fidelity | None:
         """Fit the plan, and compare it with the dense model on inputs that the fit did not use.
 
-        ``data`` may be inputs of your own, or ``"all"`` for every held-out input and not only the
-        few of a quick check. It returns None if there are no such inputs.
+        ``data`` may be inputs of your own, or ``"all"`` for all that are set aside for planning
+        and not only the few of a quick check. It returns None if there are no such inputs.
         """
-        calibrator = self._fitter.calibrated()
-        if calibrator is None:
+        if self._samples is None or self._measured is None:
             return None
-        if (data is None or isinstance(data, str)) and not calibrator.samples.held_out:
+        if (data is None or isinstance(data, str)) and not self._samples.verdict:
             return None
         if data is not None:
-            return calibrator.compare(self._blocks(ranks), self._reference(calibrator, data))
-        if (key := frozenset(self._choices(ranks).items())) not in self._measured:
-            self._measured[key] = calibrator.compare(self._blocks(ranks))
-        return self._measured[key]
+            reference = self._reference(self._samples, self._measured, data)
+            return self._compare(self._blocks(ranks), reference)
+        if (key := frozenset(self._choices(ranks).items())) not in self._fidelities:
+            self._fidelities[key] = self._compare(self._blocks(ranks), self._measured.reference)
+        return self._fidelities[key]
 
     def correct(self, ranks: Ranks) -> list[str]:
         """Check a plan end to end, and raise ``loss`` for the layers where it was far too low.
 
         It returns their names. If there are any, plan again.
         """
-        found, calibrator = self.fidelity(ranks), self._fitter.calibrator
-        if found is None or calibrator is None:
+        found, measured = self.fidelity(ranks), self._measured
+        if found is None or measured is None or found.loss < HARMLESS / 2:
             return []
         blocks, names = self._blocks(ranks), {layer: name for name, layer in self.layers.items()}
-        order = [layer for layer in calibrator.samples.profile.calls if layer in blocks]
+        order = [m for m in profile(self.model, measured.seen[0][0]).calls if m in blocks]
 
         def measure(count: int) -> float:
-            if count == len(order):
-                return found.loss
-            return calibrator.compare({layer: blocks[layer] for layer in order[:count]}).loss
+            some = {layer: blocks[layer] for layer in order[:count]}
+            return (found if count == len(order) else self._compare(some, measured.reference)).loss
 
         estimates = {names[layer]: self.loss(names[layer], ranks[names[layer]]) for layer in order}
         _log.debug("loss: %.3g estimated, %.3g measured", sum(estimates.values()), found.loss)
-        if found.loss < HARMLESS / 2:
-            return []
         return self._losses.correct(estimates, measure)
 
-    def _reference(self, calibrator: Calibrator, data: Any) -> Reference:
+    def _compare(self, blocks: Mapping[Any, CPBlock], reference: Reference) -> Fidelity:
+        with swapped(self.model, blocks):
+            return reference.compare(partial(outputs_on, self.model))
+
+    def _reference(self, samples: Samples, measured: Measured, data: Any) -> Reference:
         if id(data) not in self._references:
-            samples, kind = calibrator.samples.held_out, calibrator.samples.kind
+            source, emphasis = samples.source, measured.reference.emphasis
             if isinstance(data, str):
                 check_choice(data, "data", ("all",))
+                batches, kind = list(samples.batches(samples.plan)), source.kind
             else:
                 pool = Pool(Reader(self.model, self.forward, "data"), data)
                 room = _MOST_ELEMENTS * len(pool.first) // max(pool.first.elements(), 1)
-                samples = pool.draw(
-                    min(max(room, 8), _MOST_COMPARED), self.seed, calibrator.samples.joinable
-                )
-                samples = [replace(s, observe=calibrator.samples.example.observe) for s in samples]
-                kind = "real"
-            self._references[id(data)] = data, calibrator.reference_on(samples, kind)
+                drawn = pool.draw(min(max(room, 8), _MOST_COMPARED), self.seed, source.joinable)
+                batches, kind = list(samples.batches(drawn)), "real"
+            dense = partial(outputs_on, self.model)
+            reference = Reference(batches, dense, kind, emphasis) if batches else measured.reference
+            self._references[id(data)] = data, reference
         return self._references[id(data)][1]
 
     @cached_property
     def _losses(self) -> Losses:
-        return Losses(self.layers, self._fitter.calibrated(), self.form, self.seed, self._progress)
+        return Losses(self.layers, self._measured, self._settings)
 
     def _costs_in(self, unit: str) -> Costs:
         if unit not in self._costs:
@@ -184,21 +196,19 @@ class Job:
         return self._costs[unit]
 
     def _count(self, unit: str) -> Costs:
+        example, source = self._inputs.example, self._inputs.source
         if unit == "params":
-            return Parameters(self.model, self._fitter.calibrated() is not None)
-        if (example := self._fitter.inputs.example) is None:
-            if (calibrator := self._fitter.calibrator) is None:
-                raise ValueError(
-                    f"a cost in {unit} needs the input size: pass calibration= or example_input="
-                )
-            example = calibrator.samples.example
-            if unit != "macs" and calibrator.samples.joinable:
-                example = example[:1]
+            known = self._measured.layers if self._measured else {}
+            return Parameters(self.model, {m for m, found in known.items() if found.norm is None})
+        if example is None:
+            if source is None:
+                raise no_size(unit)
+            example = source.example[:1] if unit != "macs" and source.joinable else source.example
         if unit == "macs":
             example = small_example(self.model, example, "example_input")[0]
             return Macs(profile(self.model, example), len(example))
         check_runtime(unit)
-        return Latency(self.model, self.layers.values(), example, unit, self.form, self._progress)
+        return Latency(self.model, self._selection, example, unit, self._settings)
 
     def _choices(self, ranks: Ranks) -> dict[Dense, Choice]:
         choices = {
@@ -207,7 +217,16 @@ class Job:
         return {layer: choice for layer, choice in choices.items() if choice is not None}
 
     def _blocks(self, ranks: Ranks) -> dict[Dense, CPBlock]:
-        return self._fitter.blocks(self._choices(ranks))
+        """A plan is fitted once, however often it is asked for."""
+        if (key := frozenset((choices := self._choices(ranks)).items())) not in self._fitted:
+            self._fitted[key] = fit(
+                self.model, choices, self._samples, self._measured, self._settings
+            )
+        return self._fitted[key]
+
+
+def no_size(unit: str) -> ValueError:
+    return ValueError(f"a cost in {unit} needs the input size: pass calibration= or example_input=")
 
 
 def choice_of(name: str, rank: Rank, form: str) -> Choice | None:

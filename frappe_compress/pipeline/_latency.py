@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
 from frappe_compress._cache import remembered
-from frappe_compress._progress import Progress
-from frappe_compress.blocks._cost import Call, profile
-from frappe_compress.blocks._layout import Dense, Layout
+from frappe_compress._settings import Settings
+from frappe_compress.blocks._block import placeholder
+from frappe_compress.blocks._layout import Choice, Dense, Layout
 from frappe_compress.data._batch import Batch
-from frappe_compress.pipeline.calibration._calibrator import Choice
+from frappe_compress.model._cost import Call, profile
+from frappe_compress.model._intercept import relink
+from frappe_compress.model._select import Selection
 from frappe_compress.runtime._clock import Timer
 from frappe_compress.runtime._heap import in_slower_state
 from frappe_compress.runtime._stopwatch import (
     TORCH,
+    Timers,
     at_usual_speed,
+    code_of,
     compare,
+    describe,
     device_of,
     environment,
-    model_timer,
-    placeholder,
     time_layer,
 )
 
@@ -44,26 +47,26 @@ class Latency:
     def __init__(
         self,
         model: nn.Module,
-        layers: Iterable[Dense],
+        selection: Selection,
         example: Batch,
         runtime: str,
-        form: str,
-        progress: Progress,
+        settings: Settings,
     ) -> None:
+        form, progress = settings.form, settings.progress
         self._model, self._example, self._runtime = model, example, runtime
-        self._progress = progress
+        self._progress, self._timers = progress, Timers(model, example, runtime)
+        self._originals = {m: selection.originals[name] for name, m in selection.layers.items()}
         self._asked: Counter[Plan] = Counter()
-        self._last_timer: dict[Plan, Timer] = {}  # kept, since an export takes seconds
+        self._last_timer: dict[Plan, Timer] = {}
         self._profile = profile(model, example)
         self._times: dict[tuple[Dense, Layout], dict[int, float]] = {}
         self._dense: dict[Dense, float] = {}
-        layers = list(layers)
+        layers = list(selection.layers.values())
         # Layers of one shape are timed once, so the shapes that do most work get the most time.
-        self._seconds: dict[tuple[str, Call], float] = defaultdict(float)
+        self._seconds: dict[Call, float] = defaultdict(float)
         for layer in layers:
             for call in self._profile.calls.get(layer, ()):
-                share = call.macs / max(self._profile.macs, 1)
-                self._seconds[repr(layer), call] += share * _LAYER_SECONDS
+                self._seconds[call] += _LAYER_SECONDS * call.macs / max(self._profile.macs, 1)
         with progress.stage(f"timing layers in {runtime}", len(layers)) as tick:
             for layer in layers:
                 self._shares(layer, form)
@@ -71,7 +74,14 @@ class Latency:
 
     @cached_property
     def _timer(self) -> Timer:
-        return model_timer(self._model, {}, self._example, self._runtime)
+        return self._timers.of({}, self._as_given)
+
+    @contextmanager
+    def _as_given(self) -> Iterator[None]:
+        """The model with the user's own layers, which may do more work than the plain ones."""
+        with ExitStack() as undo:
+            relink(self._model, self._originals, undo)
+            yield
 
     def _shares(self, layer: Dense, form: str) -> dict[int, float]:
         """A block's time at a few ranks, as a share of the layer's."""
@@ -83,8 +93,8 @@ class Latency:
             ranks = ranks[-7:] if largest > 4 else ranks
             times = np.zeros(len(ranks) + 1)
             for call in self._profile.calls.get(layer, ()):
-                seconds = self._seconds[repr(layer), call]
-                times += time_layer(layer, call, form, ranks, self._runtime, seconds)
+                pair = self._originals[layer], layer
+                times += time_layer(pair, call, form, ranks, self._runtime, self._seconds[call])
             dense, *blocks = times.tolist()
             self._dense.setdefault(layer, dense)
             self._times[layer, layout] = {
@@ -122,9 +132,8 @@ class Latency:
 
     def _share(self, plan: Plan) -> float:
         if plan not in self._last_timer:
-            blocks = {layer: placeholder(layer, *choice) for layer, choice in plan}
-            timer = model_timer(self._model, blocks, self._example, self._runtime)
-            self._last_timer = {plan: timer}
+            blocks = {self._originals[m]: placeholder(m, *choice) for m, choice in plan}
+            self._last_timer = {plan: self._timers.of(blocks, self._as_given)}
 
         def share() -> float:
             dense, planned = compare([self._timer, self._last_timer[plan]])
@@ -140,13 +149,9 @@ class Latency:
     ) -> float:
         """A whole model's times are cached too, by all that can be seen of the model and plan."""
         calls = [(found, choices.get(layer)) for layer, found in self._profile.calls.items()]  # type: ignore[call-overload]
-        weights = [(p.stride(), p.dtype, p.device) for p in self._model.parameters()]
-        code = _code_of(self._example.forward), [_code_of(m.forward) for m in self._model.modules()]
-        settings = repr(self._model), calls, weights, code, attempt, environment(self._runtime)
+        with self._as_given():
+            model = describe(self._model), code_of(self._example.forward)
+        settings = model, calls, attempt, environment(self._runtime)
         with self._progress.stage(f"timing the model in {self._runtime}", 1) as tick:
             tick(0)
             return remembered("timings", settings, measure)
-
-
-def _code_of(function: Any) -> bytes | None:
-    return getattr(getattr(function, "__code__", None), "co_code", None)

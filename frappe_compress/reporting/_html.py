@@ -17,6 +17,7 @@ from frappe_compress.training._curve import Curve
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_BARS = 12
 _UNTIMED = "Time was not measured. For that, pass batch_size= to summary, or --latency."
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -25,12 +26,21 @@ _PAGE = """<!doctype html>
 <style>
 body {{ font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem }}
+h1 {{ font-size: 1rem; color: #555; margin: 0 }}
+h2 {{ font-size: 1.1rem; margin: 2rem 0 .5rem }}
+.verdict {{ font-size: 1.3rem; line-height: 1.35; font-weight: 600; margin: .5rem 0 }}
+.poor {{ color: #a33b00 }}
 section {{ overflow-x: auto }}
 table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
 th, td {{ padding: .25rem .7rem; border-bottom: 1px solid #ddd; white-space: nowrap }}
-td:last-child {{ white-space: normal }}
 th {{ border-bottom-color: #1b1b1b }}
+.layers td:last-child {{ white-space: normal; min-width: 12rem }}
 img {{ max-width: 100% }}
+.bars {{ display: grid; grid-template-columns: fit-content(45%) 1fr auto; gap: .3rem .7rem;
+        align-items: center; font-size: .9rem; overflow-wrap: anywhere }}
+.bars div {{ height: 1rem; background: #c9d3da }}
+.bars div div {{ background: #0072b2 }}
+@media (max-width: 40rem) {{ th, td {{ padding: .25rem .35rem; font-size: .8rem }} }}
 </style></head><body>
 <h1>Compression report</h1>
 {sections}
@@ -59,7 +69,11 @@ def report(
         Each adds its figure. With both, FRAPPE's pick is marked on the curve.
     """
     name = metric or (curve.metric if curve else "accuracy")
-    sections = {"Before and after": _overview(summary, accuracy, name), "Layers": summary.to_html()}
+    sections = {
+        "Where the MACs were, and where they are now": _bars(summary),
+        "Before and after": _overview(summary, accuracy, name),
+        "Layers": f'<div class="layers">{as_html(*summary._table())}</div>',
+    }
     if curve is not None:
         picks = {} if estimate is None else {"FRAPPE": estimate.rank}
         text = (
@@ -77,7 +91,35 @@ def report(
         f"<section><h2>{escape(title)}</h2>\n{content}</section>"
         for title, content in sections.items()
     )
-    write_text(path, _PAGE.format(sections="\n".join(body)))
+    write_text(path, _PAGE.format(sections="\n".join([_lead(summary), *body])))
+
+
+def _lead(summary: Summary) -> str:
+    first, *rest = map(escape, summary._verdict())
+    poor = " poor" * bool(summary.fidelity and summary.fidelity.poor)
+    speed = f'<p class="verdict">{rest.pop(0)}</p>' if rest and summary._gain() else ""
+    return f'<p class="verdict{poor}">{first}</p>{speed}<p>{" ".join(rest)}</p>'
+
+
+def _bars(summary: Summary) -> str:
+    """A bar for each of the blocks that save most, one for the others, and one for all else."""
+    blocks = [row for row in summary.layers if row.rank]
+    most = sorted(blocks, key=lambda row: row.macs - row.dense_macs)[:_BARS]
+    bars = [(row.name, row.dense_macs, row.macs) for row in blocks if row in most]
+    if rest := [row for row in blocks if row not in most]:
+        sums = sum(row.dense_macs for row in rest), sum(row.macs for row in rest)
+        bars.append((f"{len(rest)} more compressed", *sums))
+    same = summary.total.macs - sum(row.macs for row in blocks)
+    bars.append(("left dense", same, same))
+    whole, longest = summary.total.dense_macs or 1, max(max(bar[1:]) for bar in bars) or 1
+    cells = (
+        f'<span>{escape(name)}</span><div style="width:{old / longest:.1%}">'
+        f'<div style="width:{new / (old or 1):.1%}"></div></div>'
+        f"<span>{old / whole:.1%}{f' → {new / whole:.1%}' * (new != old)}</span>"
+        for name, old, new in bars
+    )
+    legend = "Shares of the dense model's MACs. Blue is what remains, and grey what was saved."
+    return f'<p>{legend}</p><div class="bars">{"".join(cells)}</div>'
 
 
 def _overview(summary: Summary, accuracy: tuple[float, float] | None, metric: str) -> str:
@@ -92,12 +134,11 @@ def _overview(summary: Summary, accuracy: tuple[float, float] | None, metric: st
     for label, old, new, style in (
         ("parameters", total.dense_params, total.params, ","),
         ("MACs", total.dense_macs, total.macs, ","),
-        (f"ms in {summary.runtime} at batch {summary.batch_size}", total.dense_ms, total.ms, ".2f"),
+        (f"ms in {summary.runtime}", total.dense_ms, total.ms, ".2f"),
     ):
         if old and new:
             rows.append([label, f"{old:{style}}", f"{new:{style}}", f"{new / old - 1:+.1%}"])
-    lines = [str(summary.fidelity or ""), "" if total.ms else _UNTIMED]
-    return as_html(rows) + "".join(f"<p>{escape(line)}</p>" for line in lines if line)
+    return as_html(rows) + ("" if total.ms else f"<p>{_UNTIMED}</p>")
 
 
 def _image(figure: Figure, text: str) -> str:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from frappe_compress._files import PathLike, replacing
 from frappe_compress.rank._estimate import RankEstimate
@@ -39,21 +40,39 @@ def _axis(metric: str) -> str:
 
 
 def plot_tradeoff(
-    lines: Mapping[str, Sequence[tuple[str, float, float]]], metric: str, title: str, path: PathLike
+    points: Sequence[Mapping[str, Any]], metric: str, title: str, path: PathLike
 ) -> Figure:
-    """Draw a line of (label, milliseconds, score) for each runtime, from the dense model on."""
+    """Draw the ``score`` of each ``budget`` and ``runtime`` against ``ms``, from the dense model on."""
     figure = _figure(8, 4.6)
     axes = figure.subplots()
+    smaller = [point for point in points if point["budget"].startswith("smaller")]
+    lines: dict[str, list[Any]] = defaultdict(list)
+    for point in points:
+        lines[point["runtime"]] += [point] * (point not in smaller)
     # One line has its labels below and the other above, since the two often overlap.
-    for (runtime, points), colour, lift in zip(
-        lines.items(), (_BLUE, _ORANGE), (-17, 11), strict=False
+    named = [*lines.items(), ("", [points[0], *smaller])]
+    for (runtime, line), colour, lift in zip(
+        named, (_BLUE, _ORANGE, _PICKS[0]), (-17, 11, -17), strict=False
     ):
-        _, times, scores = zip(*points, strict=True)
-        axes.plot(times, scores, "o-", color=colour, ms=5, label=f"compressed, in {runtime}")
-        axes.plot(times[0], scores[0], "*", color=colour, ms=14, label=f"dense, in {runtime}")
-        style = {"textcoords": "offset points", "ha": "center", "color": colour, "fontsize": 9}
-        for label, time, score in points[1:]:
-            axes.annotate(label, (time, score), (0, lift), **style)  # type: ignore[arg-type]
+        times, scores = ([point[key] for point in line] for key in ("ms", "score"))
+        if len(line) > 1:
+            label = f"compressed, in {runtime}" if runtime else "dense, on a smaller input"
+            axes.plot(times, scores, "o-" if runtime else "s--", color=colour, ms=5, label=label)
+        if runtime:
+            axes.plot(
+                times[0],
+                scores[0],
+                "*",
+                color=colour,
+                ms=14,
+                label=f"dense, in {runtime}",
+                zorder=3,
+            )
+        style: Any = {"textcoords": "offset points", "ha": "center", "color": colour, "fontsize": 9}
+        for point in line[1:]:
+            axes.annotate(
+                point["budget"].split()[-1], (point["ms"], point["score"]), (0, lift), **style
+            )
     axes.margins(0.12)
     axes.set(xlabel="measured time (ms)", ylabel=_axis(metric), xlim=0)
     axes.set_title(title, parse_math=False)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import csv
 import io
 import json
+import statistics
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, astuple, dataclass, fields, replace
 from functools import partial
@@ -17,16 +19,18 @@ from torch import nn
 from frappe_compress._checks import check_count, check_model
 from frappe_compress._state import eager, in_eval, seeded
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._cost import count_parameters, profile
-from frappe_compress.blocks._names import named_layers, unwrap
-from frappe_compress.blocks._notes import fidelity, note
-from frappe_compress.blocks._swap import swapped
 from frappe_compress.data._batch import Batch, Forward
-from frappe_compress.data._fidelity import Fidelity
 from frappe_compress.data._reader import Reader
+from frappe_compress.model._cost import count_parameters, profile
+from frappe_compress.model._intercept import swapped
+from frappe_compress.model._names import named_layers, unwrap
+from frappe_compress.model._notes import fidelity, note
+from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.reporting._table import as_html, as_text
 from frappe_compress.runtime._clock import layer_times
-from frappe_compress.runtime._stopwatch import TORCH, check_runtime, compare, device_of, model_timer
+from frappe_compress.runtime._stopwatch import TORCH, Timers, check_runtime, compare, device_of
+
+_TURNS = 5  # that the dense and the compressed model take, to time their layers
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Summary:
-    """The result of ``summary``. It prints as a table.
+    """The result of ``summary``. It prints as a verdict and a table.
 
     Attributes
     ----------
@@ -65,45 +69,66 @@ class Summary:
     runtime: str = TORCH
 
     def _table(self) -> tuple[list[list[str]], tuple[int, int]]:
-        def change(before: float | None, after: float | None, style: str) -> str:
+        """A row for each block, and one for all the layers that stay dense for the same reason."""
+
+        def change(row: Row, before: float | None, after: float | None, style: str) -> str:
             if after is None:
                 return ""
-            return f"{after:{style}}" if before == after else f"{before:{style}} -> {after:{style}}"
+            same = before == after or (row.rank is None and row is not self.total)
+            return f"{after:{style}}" if same else f"{before:{style}} -> {after:{style}}"
 
-        latency = self.batch_size is not None
+        latency = self.batch_size is not None and self.runtime == TORCH
         rows = [["layer", "rank", "error", "params", "MACs", *["ms"] * latency, "note"]]
-        for row in (*self.layers, self.total):
+        for row in (*self._grouped(), self.total):
             rows.append(
                 [
                     row.name,
                     "" if row.rank is None else str(row.rank),
                     "" if row.error is None else f"{row.error:.3f}",
-                    change(row.dense_params, row.params, ","),
-                    change(row.dense_macs, row.macs, ","),
-                    *([change(row.dense_ms, row.ms, ".2f")] if latency else []),
+                    change(row, row.dense_params, row.params, ","),
+                    change(row, row.dense_macs, row.macs, ","),
+                    *([change(row, row.dense_ms, row.ms, ".2f")] if latency else []),
                     row.note,
                 ]
             )
         return rows, (0, len(rows[0]) - 1)
 
-    def _verdict(self) -> str:
-        total = self.total
+    def _grouped(self) -> list[Row]:
+        reasons = defaultdict(list)
+        for row in self.layers:
+            reasons[None if row.rank else row.note].append(row)
+        rows = reasons.pop(None, [])
+        for reason, group in reasons.items():
+            name = group[0].name + f" and {len(group) - 1} more" * (len(group) > 1)
+            params, macs = sum(r.params for r in group), sum(r.macs for r in group)
+            ms = None if group[0].ms is None else sum(r.ms or 0 for r in group)
+            rows.append(Row(name, params, params, macs, macs, ms=ms, note=reason or "not selected"))
+        return rows
+
+    def _gain(self) -> str:
+        if not (self.total.ms and self.total.dense_ms):
+            return ""
+        gain = self.total.dense_ms / self.total.ms
+        return f"{gain:.2f}x faster" if gain >= 1 else f"{1 / gain:.2f}x SLOWER"
+
+    def _verdict(self) -> list[str]:
+        """What to expect, and then what stands behind that."""
+        total, found = self.total, self.fidelity
         if all(row.rank is None for row in self.layers):
-            return "No layer is compressed."
-        text = (
+            return ["No layer is compressed."]
+        size = (
             f"{total.params / total.dense_params:.1%} of the parameters and "
             f"{total.macs / (total.dense_macs or 1):.1%} of the MACs remain."
         )
-        text += f"\n{self.fidelity or 'Its outputs were not compared with the dense ones.'}"
-        if total.ms is None or total.dense_ms is None:
-            return text
-        gain = total.dense_ms / total.ms
-        speed = f"{gain:.2f}x faster" if gain >= 1 else f"{1 / gain:.2f}x SLOWER"
+        lead = str(found or "Its outputs were not compared with the dense ones.")
         where = f"In {self.runtime} at batch {self.batch_size}"
-        return f"{text}\n{where}, the compressed model is {speed} than the dense one."
+        speed = (
+            self._gain() and f"{where}, the compressed model is {self._gain()} than the dense one."
+        )
+        return list(filter(None, [lead, speed, size, found and found.details()]))
 
     def __str__(self) -> str:
-        return f"{as_text(*self._table())}\n\n{self._verdict()}"
+        return "\n".join([*self._verdict(), "", as_text(*self._table())])
 
     __repr__ = __str__
 
@@ -111,8 +136,8 @@ class Summary:
         return json.dumps(asdict(self), indent=1)
 
     def to_html(self) -> str:
-        """The table as an HTML fragment. ``report`` writes a whole page."""
-        return f"{as_html(*self._table())}\n<p>{escape(self._verdict())}</p>"
+        """The verdict and the table as an HTML fragment. ``report`` writes a whole page."""
+        return f"<p>{escape(' '.join(self._verdict()))}</p>\n{as_html(*self._table())}"
 
     def to_csv(self) -> str:
         """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
@@ -185,11 +210,15 @@ def _latencies(
 ) -> dict[str | None, tuple[float, float]]:
     """Nothing here sets the precision, so these are the times of what the user runs."""
     with seeded(0), eager(), torch.no_grad(), in_eval(model):
-        dense_ms, ms = compare([model_timer(model, m, batch, runtime) for m in (originals, {})])
-        if runtime != TORCH:
-            return {None: (dense_ms, ms)}
-        run, device = partial(batch.call, model), device_of(model)
-        after = layer_times(named_layers(model), run, device)
-        with swapped(model, originals):
-            before = layer_times(named_layers(model), run, device)
-    return {**{name: (before[name], after[name]) for name in after}, None: (dense_ms, ms)}
+        timers = Timers(model, batch, runtime)
+        dense_ms, ms = compare([timers.of(originals), timers.of({})])
+        run, device, turns = partial(batch.call, model), device_of(model), []
+        for _ in range(_TURNS if runtime == TORCH else 0):
+            with swapped(model, originals):
+                before = layer_times(named_layers(model), run, device)
+            turns.append((before, layer_times(named_layers(model), run, device)))
+    each: dict[str | None, Any] = {
+        name: [statistics.median(turn[side][name] for turn in turns) for side in (0, 1)]
+        for name in (named_layers(model) if turns else ())
+    }
+    return each | {None: (dense_ms, ms)}

@@ -6,11 +6,12 @@ import statistics
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import nn
+
+from frappe_compress.model._intercept import Forward, intercepted
 
 Timer = Callable[[], float]  # runs something once, and returns its milliseconds
 
@@ -52,21 +53,14 @@ def take_turns(timers: Sequence[Timer], seconds: float) -> list[float]:
 def layer_times(
     layers: Mapping[str, nn.Module], run: Callable[[], Any], device: torch.device
 ) -> dict[str, float]:
-    """Median milliseconds in each layer. The hooks cost a little, so totals are timed apart."""
-    times: dict[nn.Module, list[float]] = defaultdict(list)
+    """Milliseconds in each layer during one run. Watching costs a little, so time totals apart."""
+    times: dict[nn.Module, float] = defaultdict(float)
 
-    def start(layer: nn.Module, args: Any) -> None:
-        times[layer][-1] -= 1000 * _now(device)
+    def call(layer: nn.Module, forward: Forward, input: Any) -> Any:
+        start, output = _now(device), forward(input)
+        times[layer] += 1000 * (_now(device) - start)
+        return output
 
-    def stop(layer: nn.Module, args: Any, output: Any) -> None:
-        times[layer][-1] += 1000 * _now(device)
-
-    with ExitStack() as hooks:
-        for layer in layers.values():
-            hooks.enter_context(layer.register_forward_pre_hook(start))
-            hooks.enter_context(layer.register_forward_hook(stop))
-        for _ in range(_ROUNDS[0]):
-            for layer in layers.values():
-                times[layer].append(0.0)
-            run()
-    return {name: statistics.median(times[layer]) for name, layer in layers.items()}
+    with intercepted(layers.values(), call):
+        run()
+    return {name: times[layer] for name, layer in layers.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import tempfile
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from frappe_compress._state import quiet
 from frappe_compress.data._batch import Batch
-from frappe_compress.runtime._onnx import feed
+from frappe_compress.runtime._onnx import Session, feed
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -69,8 +70,12 @@ class Quantiser:
             calibrator.collect_data(reader)
             self._ranges = calibrator.compute_data()
 
-    def graph(self, nodes: Collection[str] | None = None, reduce_range: bool = False) -> ModelProto:
-        """Unsigned activations, and signed weights with a scale for each output channel."""
+    def graph(self, nodes: Collection[str] | None = None) -> ModelProto:
+        """Unsigned activations, and signed weights with a scale for each output channel.
+
+        The weights have 7 bits. With 8, sums of products overflow on x86 CPUs without VNNI, and
+        those with it are no faster.
+        """
         from onnxruntime.quantization import QDQQuantizer, QuantType
 
         if not (nodes := self.nodes if nodes is None else nodes):
@@ -79,7 +84,7 @@ class Quantiser:
             quantiser: Any = QDQQuantizer(
                 copy.deepcopy(self._float),
                 True,
-                reduce_range,
+                True,
                 QuantType.QInt8,
                 QuantType.QUInt8,
                 copy.deepcopy(self._ranges),
@@ -98,11 +103,6 @@ class Quantiser:
         """The graph, and the nodes kept in float because they take ``loss`` past ``limit``."""
         if (total := loss(best := self.graph())) <= limit:
             return best, []
-        # On x86 without VNNI, sums of products of 8 bits overflow, and weights of 7 bits avoid it.
-        narrow = (lost := loss(other := self.graph(reduce_range=True))) < total / 2
-        if narrow and (total := lost) <= limit:
-            return other, []
-        best = other if narrow else best
         # Halve the stretch of nodes that loses most, until single ones are left.
         stretches, floats = [(total, self.nodes)], []
         for _ in range(_MOST_TRIALS // 2):
@@ -111,13 +111,39 @@ class Quantiser:
                 break
             nodes = stretches.pop()[1]
             for half in (nodes[: len(nodes) // 2], nodes[len(nodes) // 2 :]):
-                lost = loss(self.graph(half, narrow))
+                lost = loss(self.graph(half))
                 if len(half) > 2:
                     stretches.append((lost, half))
                 elif lost >= max(_SHARE * min(total, 1), limit / 4):
                     floats += half
         if floats:
-            other = self.graph([node for node in self.nodes if node not in floats], narrow)
+            other = self.graph([node for node in self.nodes if node not in floats])
             if loss(other) < (1 - _SHARE) * total:
                 return other, floats
         return best, []
+
+    def float_share(self, floats: Collection[str], batch: Batch) -> float:
+        """The share of the MACs that stays in float, if the nodes ``floats`` do too."""
+        from onnx import helper
+
+        probe = copy.deepcopy(self._float)
+        nodes = [n for n in probe.graph.node if n.op_type in (*_PRODUCTS, "ConvTranspose")]
+        names = {name for node in nodes for name in (*node.input[:2], node.output[0])}
+        del probe.graph.output[:]
+        for name in names:
+            probe.graph.node.append(helper.make_node("Shape", [name], [f"{name}_shape"]))
+            probe.graph.output.append(helper.make_empty_tensor_value_info(f"{name}_shape"))
+        if not nodes:
+            return 0.0
+        session = Session(probe)
+        shapes = dict(
+            zip(names, session.session.run(None, feed(session.names, batch)), strict=True)
+        )
+
+        def macs(node: Any) -> int:
+            given, weight, result = (shapes[n].tolist() for n in (*node.input[:2], node.output[0]))
+            each = math.prod(weight[1:]) if "Conv" in node.op_type else given[-1]
+            return int(each * math.prod(given if node.op_type == "ConvTranspose" else result))
+
+        kept = (node for node in nodes if node.name in floats or node.name not in self.nodes)
+        return sum(map(macs, kept)) / (sum(map(macs, nodes)) or 1)

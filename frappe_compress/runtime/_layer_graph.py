@@ -1,77 +1,135 @@
-"""One layer or block as an ONNX graph to time. Exporting it would take a thousand times longer."""
+"""ONNX graphs with made-up weights, to time. Exporting them would take far longer."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import nn
 
+from frappe_compress.blocks._block import CPBlock
+from frappe_compress.blocks._padded import same_sides
+
 if TYPE_CHECKING:
     from onnx import ModelProto
 
+_MODES = {"constant": "constant", "reflect": "reflect"}  # the others cost as much as "edge"
+
+
+class _Builder:
+    def __init__(self, int8: bool) -> None:
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+        self._int8 = int8
+
+    def constant(self, value: Any, dtype: Any) -> str:
+        from onnx import numpy_helper
+
+        name = f"made_up_constant_{len(self.constants)}"
+        self.constants.append(numpy_helper.from_array(np.asarray(value, dtype), name))
+        return name
+
+    def node(self, kind: str, *inputs: str, **options: Any) -> str:
+        from onnx import helper
+
+        name = f"made_up_value_{len(self.nodes)}"
+        self.nodes.append(helper.make_node(kind, inputs, [name], **options))
+        return name
+
+    def _convert(self, kind: str, name: str) -> str:
+        if not self._int8:
+            return name
+        return self.node(kind, name, self.constant(0.1, np.float32), self.constant(128, np.uint8))
+
+    def _pad(self, value: str, sides: Sequence[int], mode: str) -> str:
+        pads = self.constant([0, 0, *sides[-2::-2], 0, 0, *sides[::-2]], np.int64)
+        return self.node("Pad", value, pads, mode=_MODES.get(mode, "edge"))
+
+    def layer(self, layer: Any, value: str, shape: Sequence[int]) -> str:
+        """Add a dense layer or a block, with any padding of its own."""
+        stages: list[Any] = list(layer) if isinstance(layer, CPBlock) else [layer]
+        for stage in stages:
+            if hasattr(layer, "extra_padding") and stage is stages[len(stages) > 2]:
+                sides = layer.extra_padding or same_sides(list(shape), layer.reach, layer.steps)
+                value = self._pad(value, sides, layer.extra_mode)
+            kind, options = _operation(stage)
+            if getattr(stage, "padding_mode", "zeros") != "zeros":
+                value = self._pad(value, stage._reversed_padding_repeated_twice, stage.padding_mode)
+                del options["pads"]
+            size = tuple(stage.weight.shape)[:: -1 if kind == "MatMul" else 1]
+            if self._int8:
+                count = size[axis := int(kind != "Conv")]
+                parts = np.ones(size), np.full(count, 0.01), np.zeros(count)
+                names = map(self.constant, parts, (np.int8, np.float32, np.int8))
+                weight = self.node("DequantizeLinear", *names, axis=axis)
+            else:
+                weight = self.constant(np.full(size, 1 / np.prod(size[1:])), np.float32)
+            value = self.node(kind, self._convert("DequantizeLinear", value), weight, **options)
+            value = self._convert("QuantizeLinear", value)
+        return value
+
 
 def layer_graph(
-    stages: Sequence[nn.Module], shape: Sequence[int], spatial: bool, int8: bool
+    layer: nn.Module | None, shape: Sequence[int], spatial: bool, int8: bool
 ) -> ModelProto:
-    """Stock layers in a row, with made-up weights, for inputs of ``shape``.
+    """One dense layer, one block or nothing, for inputs of ``shape``.
 
     Inside a model, values come and go in the runtime's own layout, and a layer that cannot use it
     pays for two conversions. So in float the layers stand between two poolings, which do use it.
     In int8 that layout is channels-last, and the graph takes and gives ``uint8`` in it.
     """
-    from onnx import TensorProto, helper, numpy_helper
+    from onnx import TensorProto, helper
 
-    nodes: list[Any] = []
-    constants: list[Any] = []
-
-    def constant(value: Any, dtype: Any) -> str:
-        constants.append(numpy_helper.from_array(np.asarray(value, dtype), f"c{len(constants)}"))
-        return str(constants[-1].name)
-
-    def node(kind: str, *inputs: str, **options: Any) -> str:
-        nodes.append(helper.make_node(kind, inputs, [name := f"v{len(nodes)}"], **options))
-        return name
-
-    def convert(kind: str, name: str) -> str:
-        return (
-            node(kind, name, constant(0.1, np.float32), constant(128, np.uint8)) if int8 else name
-        )
-
+    made, given = _Builder(int8), shape
     value, axes = "input", range(2, len(shape)) if spatial else ()
     if axes and int8:
-        shape = [shape[0], *shape[2:], shape[1]]
-        value = node("Transpose", value, perm=[0, len(shape) - 1, *range(1, len(shape) - 1)])
+        given = [shape[0], *shape[2:], shape[1]]
+        value = made.node("Transpose", value, perm=[0, len(shape) - 1, *range(1, len(shape) - 1)])
     elif axes:
-        value = node("MaxPool", value, kernel_shape=[1] * len(axes))
-    for stage in stages:
-        kind, options = _operation(stage)
-        size = tuple(stage.get_parameter("weight").shape)[:: -1 if kind == "MatMul" else 1]
-        if int8:
-            count = size[axis := int(kind != "Conv")]
-            scales = constant(np.full(count, 0.01), np.float32), constant(np.zeros(count), np.int8)
-            weight = node("DequantizeLinear", constant(np.ones(size), np.int8), *scales, axis=axis)
-        else:
-            weight = constant(np.full(size, 0.01), np.float32)
-        value = convert(
-            "QuantizeLinear", node(kind, convert("DequantizeLinear", value), weight, **options)
-        )
-    if axes:
-        value = (
-            node("Transpose", value, perm=[0, *axes, 1])
-            if int8
-            else node("GlobalAveragePool", value)
-        )
-    elif not stages:
-        value = node("Identity", value)
+        value = made.node("MaxPool", value, kernel_shape=[1] * len(axes))
+    value = made.node("Identity", value) if layer is None else made.layer(layer, value, shape)
+    if axes and int8:
+        value = made.node("Transpose", value, perm=[0, *axes, 1])
+    elif axes:
+        value = made.node("GlobalAveragePool", value)
     dtype = TensorProto.UINT8 if int8 else TensorProto.FLOAT
     ends = (
-        [helper.make_tensor_value_info("input", dtype, shape)],
+        [helper.make_tensor_value_info("input", dtype, given)],
         [helper.make_tensor_value_info(value, dtype, None)],
     )
-    graph = helper.make_graph(nodes, "layer", *ends, constants)
+    graph = helper.make_graph(made.nodes, "layer", *ends, made.constants)
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 18)], ir_version=9)
+
+
+def spliced(
+    dense: ModelProto, calls: Sequence[Any], blocks: Mapping[Any, CPBlock]
+) -> ModelProto | None:
+    """The dense model's graph with blocks in it, or None unless its nodes match its ``calls``.
+
+    Those are the model's convolutions, in the order in which they run.
+    """
+    shapes = {value.name: tuple(value.dims) for value in dense.graph.initializer}
+    convs = [node for node in dense.graph.node if node.op_type in ("Conv", "ConvTranspose")]
+    plain = all(
+        m in calls and m.padding_mode == "zeros" and not hasattr(m, "reach") for m in blocks
+    )
+    if not plain or [shapes.get(n.input[1]) for n in convs] != [m.weight.shape for m in calls]:
+        return None
+    layers, made = {n.output[0]: m for n, m in zip(convs, calls, strict=True)}, _Builder(False)
+    for node in dense.graph.node:
+        if (layer := layers.get(node.output[0])) in blocks:
+            made.layer(blocks[layer], node.input[0], ())
+            made.nodes[-1].input.extend(node.input[2:])  # the bias
+            made.nodes[-1].output[0] = node.output[0]
+        else:
+            made.nodes.append(node)
+    result = copy.deepcopy(dense)
+    del result.graph.node[:]
+    result.graph.node.extend(made.nodes)
+    result.graph.initializer.extend(made.constants)
+    return result
 
 
 def _operation(stage: Any) -> tuple[str, dict[str, Any]]:

@@ -18,12 +18,13 @@ from torch import Tensor, nn
 
 from frappe_compress._state import in_eval, quiet, seeded
 from frappe_compress.data._batch import Batch, leaves
-from frappe_compress.data._outputs import all_tensors
+from frappe_compress.data._outputs import all_tensors, output_tensors
 
 if TYPE_CHECKING:
     from onnx import ModelProto
 
 
+_MOST_BYTES = 2**31 - 2**24  # protobuf's limit, less room for the graph
 _OPSET = 18  # from 19 on, onnxruntime's average pooling is many times slower
 
 
@@ -67,11 +68,32 @@ def _exporting(model: nn.Module) -> Iterator[None]:
             yield
 
 
-def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto:
-    """The graph with a free batch size, if the exporter can keep it free.
+def spatial_axes(value: Tensor, batch: Batch) -> range:
+    """Which axes of one of the batch's tensors are height, width and the like."""
+    main = max(batch.tensors(), key=Tensor.numel)
+    first = 2 if len(main) == len(batch) else 1  # an image in a list has no batch axis
+    if main.ndim == 4 and main.shape[3] <= 4 < main.shape[1] and value.shape[:3] == main.shape[:3]:
+        return range(1, 3)
+    sides = main.shape[first:]
+    return (
+        range(value.ndim - len(sides), value.ndim)
+        if value.shape[-len(sides) :] == sides
+        else range(0)
+    )
+
+
+def export(
+    model: nn.Module, example: Batch, strict: bool = False, any_size: bool = False
+) -> ModelProto:
+    """The graph with a free batch size, and with ``any_size`` free sides, where the exporter can.
 
     With ``strict`` the model's bytecode is traced, which is slower but can follow ``len(x)``.
     """
+    if (weights := sum(v.nbytes for v in {*model.parameters(), *model.buffers()})) > _MOST_BYTES:
+        raise ValueError(
+            f"the model's weights take {weights / 1e9:.1f} GB, and one ONNX file holds at most 2; "
+            "compress it further, or call torch.onnx.export(..., external_data=True) yourself"
+        )
     batch = example.repeated(2).to(model)  # torch.export would take a batch of one for a constant
     (args, kwargs), names = batch.arguments(), None
     if batch.forward is not None:
@@ -79,8 +101,9 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
         names = [f"input_{index}" for index in range(len(args))]
     shapes, size = torch.export.ShapesCollection(), torch.export.Dim("batch")
     for tensor in batch.tensors():
-        if len(tensor) == len(batch):
-            shapes[tensor] = {0: size}
+        free = dict.fromkeys(spatial_axes(tensor, batch) if any_size else (), torch.export.Dim.AUTO)
+        if free := free | ({0: size} if len(tensor) == len(batch) else {}):
+            shapes[tensor] = free
     with _exporting(model):
         dynamic = shapes.dynamic_shapes(model, args, kwargs)
         source: Any = model
@@ -100,7 +123,10 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
         try:
             program = convert(opset_version=_OPSET)
         except torch.onnx.OnnxExporterError:  # some operations need a later set
-            program = convert()
+            try:
+                program = convert()
+            except torch.onnx.OnnxExporterError as error:
+                raise _unexportable(error, any_size) from error
         program.optimize()
     proto: ModelProto = program.model_proto
     graph = proto.graph
@@ -109,6 +135,17 @@ def export(model: nn.Module, example: Batch, strict: bool = False) -> ModelProto
     for unused in _unused(graph, graph.input) if names else ():
         graph.input.remove(unused)
     return proto
+
+
+def _unexportable(error: BaseException, any_size: bool) -> ValueError:
+    while error.__cause__ is not None:
+        error = error.__cause__
+    cause = str(error).strip().partition("\n")[0][:200]
+    return ValueError(
+        f"torch cannot export the model{' for inputs of any size' * any_size} ({cause}). If its "
+        "work depends on its data, as a detector's choice of boxes does, pass a forward= that stops "
+        "before that, such as lambda m, x: m.head(list(m.backbone(x).values()))"
+    )
 
 
 def _translations() -> dict[Any, Any] | None:
@@ -171,6 +208,13 @@ def feed(names: list[str], batch: Batch) -> dict[str, np.ndarray]:
     return dict(zip(names, arrays, strict=True))
 
 
+def comparable(output: Any) -> list[Tensor]:
+    """The float outputs; or of a model that has none, as after an ``argmax``, all as floats."""
+    tensors = all_tensors(output)
+    floats = any(value.is_floating_point() or value.is_complex() for value in tensors)
+    return output_tensors(tensors if floats else [value.float() for value in tensors])
+
+
 class Session(nn.Module):
     """A graph in onnxruntime with torch's number of threads, callable like its model."""
 
@@ -188,9 +232,7 @@ class Session(nn.Module):
         self.names = [given.name for given in self.session.get_inputs()]
 
     def outputs(self, batch: Batch) -> list[Tensor]:
-        """The float outputs."""
-        arrays = self.session.run(None, feed(self.names, batch))
-        return [torch.from_numpy(array) for array in arrays if array.dtype.kind == "f"]
+        return comparable([*map(torch.from_numpy, self.session.run(None, feed(self.names, batch)))])
 
     def forward(self, *inputs: Tensor) -> Tensor | list[Tensor]:
         outputs = self.outputs(Batch(inputs, len(inputs[0])))

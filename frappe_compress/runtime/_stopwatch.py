@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import os
 import platform
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from functools import cache, partial
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.modules.conv import _ConvNd
 
 from frappe_compress._cache import remembered
 from frappe_compress._checks import check_choice
-from frappe_compress._state import plain_tensors, seeded
-from frappe_compress.blocks._block import CPBlock, empty_block
-from frappe_compress.blocks._cost import Call
+from frappe_compress._state import seeded
+from frappe_compress.blocks._block import placeholder
 from frappe_compress.blocks._layout import Dense
-from frappe_compress.blocks._swap import swapped
-from frappe_compress.data._batch import Batch
+from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.model._cost import Call
+from frappe_compress.model._intercept import swapped, watched
 from frappe_compress.runtime._clock import Timer, take_turns, timed
 from frappe_compress.runtime._int8 import Quantiser
-from frappe_compress.runtime._layer_graph import layer_graph
+from frappe_compress.runtime._layer_graph import layer_graph, spliced
 from frappe_compress.runtime._onnx import Session, export, feed, require_onnx
 
 TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
@@ -50,21 +51,68 @@ def graph_timer(graph: Any, batch: Batch) -> Timer:
     return partial(timed, run)
 
 
-def model_timer(
-    model: nn.Module, blocks: Mapping[Any, nn.Module], batch: Batch, runtime: str
-) -> Timer:
-    """Times ``model``, which must be in eval mode, with ``blocks`` in place of their layers."""
-    batch = batch.to(model)
-    if runtime == TORCH:
+class Timers:
+    """Makes timers for one model in eval mode, with other modules in place of some layers.
 
-        def run() -> float:
-            with swapped(model, blocks):
-                return timed(partial(batch.map(torch.clone).call, model), device_of(model))
+    Its own graph is exported once, and blocks are spliced into that.
+    """
 
-        return run
-    with swapped(model, blocks):
-        graph = export(model, batch)
-    return graph_timer(Quantiser(graph, [batch]).graph() if runtime == INT8 else graph, batch)
+    def __init__(self, model: nn.Module, batch: Batch, runtime: str) -> None:
+        self._model, self._batch, self._runtime = model, batch.to(model), runtime
+
+    @cached_property
+    def _graph(self) -> tuple[Any, list[nn.Module]]:
+        calls: list[nn.Module] = []
+        convs = [module for module in self._model.modules() if isinstance(module, _ConvNd)]
+        with watched(convs, lambda layer, input: calls.append(layer)):
+            self._batch.run(self._model)
+        return export(self._model, self._batch), calls
+
+    def of(self, blocks: Mapping[Any, Any], around: Callable[[], Any] = nullcontext) -> Timer:
+        """``around`` gives a context that the model must be in whenever it runs."""
+        model, batch = self._model, self._batch
+        if self._runtime == TORCH:
+
+            def run() -> float:
+                with around(), swapped(model, blocks):
+                    return timed(partial(batch.map(torch.clone).call, model), device_of(model))
+
+            return run
+        with around():
+            graph = spliced(*self._graph, blocks) if blocks else self._graph[0]
+            if graph is None:
+                with swapped(model, blocks):
+                    graph = export(model, batch)
+        int8 = self._runtime == INT8
+        return graph_timer(Quantiser(graph, [batch]).graph() if int8 else graph, batch)
+
+
+def describe(module: nn.Module) -> list[Any]:
+    """All that can be seen of what ``module`` does: its code, plain attributes and weights' kind."""
+    return [
+        (
+            type(part).__qualname__,
+            code_of(part.forward),
+            [(name, value) for name, value in vars(part).items() if _is_plain(name, value)],
+            [
+                (p.shape, p.stride(), p.dtype, _device_name(p.device))
+                for p in part.parameters(False)
+            ],
+            len(part._forward_hooks) + len(part._forward_pre_hooks),
+        )
+        for part in module.modules()
+    ]
+
+
+def _is_plain(name: str, value: Any) -> bool:
+    plain = all(isinstance(leaf, str | int | float | None) for leaf in leaves(value))
+    return plain and not name.startswith("_frappe")
+
+
+def code_of(function: Any) -> Any:
+    if (code := getattr(function, "__code__", None)) is None:
+        return None
+    return code.co_code, code.co_names, [c for c in code.co_consts if _is_plain("", c)]
 
 
 def compare(timers: Sequence[Timer]) -> list[float]:
@@ -72,26 +120,25 @@ def compare(timers: Sequence[Timer]) -> list[float]:
     return take_turns(timers, _MODEL_SECONDS)
 
 
-def placeholder(layer: Dense, rank: int, form: str) -> CPBlock:
-    """A block that takes as long as a fitted one. Its weights keep values at an ordinary size."""
-    block = empty_block(layer, rank, form, True)
-    with seeded(0), plain_tensors():
-        for weight in block.parameters():
-            noise = torch.randn(weight.shape, device="cpu") / weight[0].numel() ** 0.5
-            weight.copy_(noise * (0.1 if weight.ndim == 1 else 1.0))
-    return block
-
-
 def time_layer(
-    layer: Dense, call: Call, form: str, ranks: Sequence[int], runtime: str, seconds: float
+    layers: tuple[Any, Dense],
+    call: Call,
+    form: str,
+    ranks: Sequence[int],
+    runtime: str,
+    seconds: float,
 ) -> list[float]:
-    """Milliseconds of one call of ``layer``, and then of a block at each rank. They are cached."""
+    """Milliseconds of one call of a layer, and then of a block at each rank. They are cached.
+
+    ``layers`` are the model's own module and the plain layer that equals it.
+    """
+    original, layer = layers
     weight = layer.weight
-    layout = (call.channels_last, weight.stride(), weight.dtype, _device_name(weight.device))
-    settings = (repr(layer), call.before, form, tuple(ranks), layout * (runtime == TORCH))
+    settings = (describe(original), call, form, tuple(ranks))
 
     def measure() -> list[float]:
-        modules = [layer, *(placeholder(layer, rank, form) for rank in ranks)]
+        blocks = (placeholder(layer, rank, form) for rank in ranks)
+        modules = [original if runtime == TORCH else layer, *blocks]
         timers = _layer_timers(modules, call, runtime)
         times = at_usual_speed(timers, runtime, weight.device, seconds)
         if runtime == TORCH:
@@ -115,8 +162,7 @@ def _layer_timers(modules: Sequence[Any], call: Call, runtime: str) -> list[Time
     spatial, int8 = not isinstance(modules[0], nn.Linear), runtime == INT8
     if spatial and inputs.ndim < weight.ndim:
         inputs = inputs[None]
-    rows = [*(list(m) if isinstance(m, CPBlock) else [m] for m in modules), []]
-    graphs = [layer_graph(row, inputs.shape, spatial, int8) for row in rows]
+    graphs = [layer_graph(module, inputs.shape, spatial, int8) for module in (*modules, None)]
     if int8:
         inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
     return [graph_timer(graph, Batch((inputs,), len(inputs))) for graph in graphs]

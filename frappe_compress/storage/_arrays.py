@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,11 +14,18 @@ from frappe_compress._checks import check_size
 from frappe_compress.storage._weights import FileError, read_weights, reading
 
 
-def read_arrays(path: Path) -> dict[str, Any]:
-    """Every numeric array in the file by name, as NumPy arrays or tensors."""
+def read_arrays(
+    path: Path, choose: Callable[[dict[str, Any]], Iterable[str]] = list
+) -> dict[str, Any]:
+    """Every numeric array in the file by name, as NumPy arrays or tensors.
+
+    In a weights file, the limit on size holds for the tensors that ``choose`` picks by their shapes.
+    """
     suffix = path.suffix.lower()
     if suffix not in (".npy", ".npz", ".mat"):
-        return {name: v for name, v in read_weights(path)[0].items() if isinstance(v, Tensor)}
+        for name in choose(shapes := _tensors(path, "meta")):
+            _check_size(shapes[name].shape, path)
+        return _tensors(path, "cpu")
     with reading(path, suffix):
         if suffix == ".mat":
             arrays = _read_mat(path)
@@ -35,6 +42,10 @@ def read_arrays(path: Path) -> dict[str, Any]:
     if not numeric:
         raise FileError(f"{path} holds no array of numbers")
     return numeric
+
+
+def _tensors(path: Path, device: str) -> dict[str, Any]:
+    return {name: v for name, v in read_weights(path, device)[0].items() if isinstance(v, Tensor)}
 
 
 def _check_size(shape: Sequence[int], path: Path) -> None:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -14,19 +15,21 @@ from torch import Tensor, nn
 
 from frappe_compress._checks import check_choice, check_model
 from frappe_compress._files import PathLike, check_destination, replacing
+from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._int8 import is_prepared, prepare_for_int8
-from frappe_compress.blocks._names import unwrap
-from frappe_compress.blocks._swap import relink
+from frappe_compress.blocks._int8 import prepare_for_int8
 from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._draw import Pool
-from frappe_compress.data._fidelity import HARMLESS, Fidelity, Reference
-from frappe_compress.data._outputs import explained, output_tensors
+from frappe_compress.data._outputs import explained
 from frappe_compress.data._reader import Reader
-from frappe_compress.pipeline.calibration._samples import Samples
+from frappe_compress.model._intercept import relink, watched
+from frappe_compress.model._names import unwrap
+from frappe_compress.objective._fidelity import HARMLESS, Fidelity, Reference
 from frappe_compress.runtime._int8 import Quantiser
-from frappe_compress.runtime._onnx import Session, export, require_onnx
+from frappe_compress.runtime._onnx import Session, comparable, export, require_onnx, spatial_axes
+from frappe_compress.sampling._samples import sample
+from frappe_compress.sampling._source import Source
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -35,6 +38,7 @@ PRECISIONS = ("float32", "int8")
 
 _log = logging.getLogger("frappe_compress")
 _SAME = 1.0  # percent by which a float graph's outputs may differ from torch's
+_MUCH_FLOAT = 0.1  # share of an int8 file's MACs
 
 
 def export_onnx(
@@ -45,6 +49,7 @@ def export_onnx(
     precision: str = "float32",
     calibration: Any = None,
     forward: Forward | None = None,
+    any_size: bool = False,
 ) -> Fidelity | None:
     """Write ``model``, in eval mode, as one ONNX file with a free batch size, and check it.
 
@@ -57,6 +62,8 @@ def export_onnx(
         Inputs, as for ``compress``, which ``"int8"`` needs to measure the ranges of values.
     forward
         As for ``compress``. The file then computes that function.
+    any_size
+        Leave height, width and the like free too. The file is checked at other sizes.
 
     Returns
     -------
@@ -66,7 +73,7 @@ def export_onnx(
     Warns
     -----
     UserWarning
-        If the file's outputs are far from the model's.
+        If the file's outputs are far from the model's, or much of an int8 file stays in float.
     """
     check_model(model)
     check_choice(precision, "precision", PRECISIONS)
@@ -80,9 +87,9 @@ def export_onnx(
         with explained(example, "example_input"):
             example.repeated(2).run(inner)
         if precision == "int8":
-            graph, found = int8_graph(inner, example, calibration)
+            graph, found = int8_graph(inner, example, calibration, any_size)
         else:
-            graph = float_graph(inner, example)
+            graph = float_graph(inner, example, any_size)
     if found is not None and found.poor:
         warnings.warn(
             "int8 takes the file far from the model, so check its score or export it as float32. "
@@ -94,11 +101,12 @@ def export_onnx(
     return found
 
 
-def float_graph(model: nn.Module, example: Batch) -> ModelProto:
+def float_graph(model: nn.Module, example: Batch, any_size: bool = False) -> ModelProto:
     """The model's graph, once it is known to take any batch size and to give the same outputs."""
-    if not _has_free_batch(graph := export(model, example)):
+    others = _other_sizes(model, example) if any_size else []
+    if not _has_free_batch(graph := export(model, example, any_size=any_size)):
         with suppress(Exception):
-            graph = export(model, example, strict=True)
+            graph = export(model, example, strict=True, any_size=any_size)
     if not _has_free_batch(graph):
         raise ValueError(
             "the model fixes its batch size during export, as len(x) or int(x.shape[0]) in a "
@@ -110,13 +118,58 @@ def float_graph(model: nn.Module, example: Batch) -> ModelProto:
     except Exception as error:  # it has no kernels for some operations and dtypes
         warnings.warn(f"onnxruntime cannot run the file, so it is unchecked: {error}", stacklevel=3)
         return graph
-    with suppress(ValueError):  # an example of zeros may well give NaN
-        if (found := _reference(model, [batch]).compare(session.outputs)).error > _SAME:
-            warnings.warn(
-                f"onnxruntime's outputs differ from torch's by {found.error:.3g}% on the example",
-                stacklevel=3,
-            )
+    if (error_ := _error(model, session, batch, "at another batch size")) > _SAME:
+        warnings.warn(
+            f"onnxruntime's outputs differ from torch's by {error_:.3g}% on the example",
+            stacklevel=3,
+        )
+    for other in others:
+        if (error_ := _error(model, session, other, "at other sizes")) > _SAME:
+            raise _fixed("at other sizes", other, f"its outputs are {error_:.3g}% off")
     return graph
+
+
+def _error(model: nn.Module, session: Session, batch: Batch, where: str) -> float:
+    try:
+        got = session.outputs(batch)
+    except Exception as error:
+        raise _fixed(where, batch, " ".join(str(error).split())[:200]) from error
+    with suppress(ValueError):  # an example of zeros may well give NaN
+        return _reference(model, [batch]).compare(lambda _: got).error
+    return 0.0
+
+
+def _fixed(where: str, batch: Batch, cause: str) -> ValueError:
+    return ValueError(
+        f"the exported graph does not work {where}, such as {batch.describe()}: {cause}. The "
+        "model's forward must compute its sizes from x.shape, with no int(), len() or branch on "
+        "them; or export one file for each size, with torch.onnx.export"
+    )
+
+
+def _other_sizes(model: nn.Module, example: Batch) -> list[Batch]:
+    """The example stretched to two sizes that the model takes: an odd one too, if it takes any."""
+    example = example[:1].to(model)
+
+    def stretched(times: int, steps: Sequence[int]) -> Iterator[Batch]:
+        def stretch(value: Tensor) -> Tensor:
+            for axis, step in zip(spatial_axes(value, example), [*steps] * 2, strict=False):
+                side = times * value.shape[axis] + step
+                rows = torch.arange(side, device=value.device) * value.shape[axis] // side
+                value = value.index_select(axis, rows)
+            return value
+
+        with suppress(Exception):
+            (batch := example.map(stretch)).run(model)
+            yield from [batch] * (batch.elements() != example.elements())
+
+    found = [*stretched(1, (3, 5)), *stretched(1, (32, 64))] or [*stretched(2, (0, 0))]
+    if not found:
+        raise ValueError(
+            f"the model cannot take other sizes than {example.describe()}, so any_size is of no use; "
+            "a linear layer after a flatten is the usual cause"
+        )
+    return found
 
 
 def _has_free_batch(graph: ModelProto) -> bool:
@@ -125,65 +178,59 @@ def _has_free_batch(graph: ModelProto) -> bool:
 
 
 def _reference(model: nn.Module, batches: Sequence[Batch]) -> Reference:
-    return Reference(batches, lambda batch: output_tensors(batch.run(model)))
+    return Reference(batches, lambda batch: comparable(batch.run(model)))
 
 
-def int8_graph(model: nn.Module, example: Batch, calibration: Any) -> tuple[ModelProto, Fidelity]:
+def int8_graph(
+    model: nn.Module, example: Batch, calibration: Any, any_size: bool = False
+) -> tuple[ModelProto, Fidelity]:
     """The quantised graph of a model in eval mode, and its fidelity to the model."""
     if any(p.is_floating_point() and p.dtype != torch.float32 for p in model.parameters()):
         raise ValueError("precision='int8' needs a float32 model; call model.float() first")
-    pool = Pool(Reader(model, example.forward, "calibration"), calibration)
-    samples = Samples.collect(
-        model, (), pool.first, lambda n, split: pool.draw(n, 0, split), "real"
-    )
-    if not samples.held_out:
+    source = Source.of(model, Pool(Reader(model, example.forward, "calibration"), calibration))
+    source = replace(source, example=replace(source.example, observe=None))
+    samples = sample(model, (), source, Settings(effort=0.5), planned=True, least=128)
+    if not samples.verdict:
         raise ValueError("precision='int8' needs two calibration samples or more, to hold some out")
-    batches = [batch.to(model) for batch in samples.small(samples.fit)]
-    reference = _reference(model, [batch.to(model) for batch in samples.small(samples.to_check())])
-    with ExitStack() as undo:
-        _prepare_copies(model, samples.join(samples.large()[0]), undo)
-        graph = float_graph(model, example)
-        if example.to(model).outline() != batches[0].outline():
-            # Calibration inputs have another size, such as crops: let the graph take both.
-            graph = _for_any_size(graph, batches[0], reference)
-        quantiser = Quantiser(graph, batches)
-
-    def fidelity(candidate: ModelProto) -> Fidelity:
-        return reference.compare(Session(candidate).outputs)
-
-    graph, floats = quantiser.careful_graph(lambda g: fidelity(g).loss, HARMLESS)
-    if floats:
-        _log.info("kept in float, since rounding does much harm there: %s", ", ".join(floats))
-    return graph, fidelity(graph)
-
-
-def _for_any_size(graph: ModelProto, batch: Batch, reference: Reference) -> ModelProto:
-    """Free every side of the inputs after the channels, and check that the graph allows it."""
-    del graph.graph.value_info[:]
-    for number, value in enumerate([*graph.graph.input, *graph.graph.output]):
-        for axis, side in enumerate(value.type.tensor_type.shape.dim[2:]):
-            side.dim_param = f"side_{number}_{axis}"
-    with suppress(Exception):
-        if reference.compare(Session(graph).outputs, 1).error <= _SAME:
-            return graph
-    raise ValueError(
-        f"calibration has inputs of shape {batch.describe()}, on which the graph that was exported "
-        "for example_input does not work; give both the same size"
+    batches, trials, checks = (
+        [batch.to(model) for batch in samples.batches(part)]
+        for part in (samples.fit, samples.plan[: samples.few] or samples.fit[:8], samples.verdict)
     )
+    trial, final = _reference(model, trials), _reference(model, checks)
+    # Calibration inputs may have another size, such as crops. Then the graph must take both.
+    any_size |= any(example.to(model).outline() != batch.outline() for batch in batches)
+    with ExitStack() as undo:
+        _prepare_copies(model, next(samples.batches(samples.fit, "held")), undo)
+        quantiser = Quantiser(float_graph(model, example, any_size), batches)
+    graph, floats = quantiser.careful_graph(
+        lambda g: trial.compare(Session(g).outputs).loss, HARMLESS
+    )
+    session = Session(graph)
+    for other in _other_sizes(model, example) if any_size else ():
+        _error(model, session, other, "in int8 at other sizes")
+    text = (
+        f"{(share := quantiser.float_share(floats, batches[0][:1])):.0%} of the MACs stay in float"
+    )
+    text += f", such as {', '.join(floats)}, which rounding harms" * bool(floats)
+    _log.info("%s", text)
+    if share > _MUCH_FLOAT:
+        warnings.warn(
+            f"{text}, so the int8 file gains less time. onnxruntime has no int8 kernel for "
+            "transposed convolutions or for products of two activations",
+            stacklevel=3,
+        )
+    return graph, final.compare(session.outputs)
 
 
 def _prepare_copies(model: nn.Module, batch: Batch, undo: ExitStack) -> None:
     """Swap in copies of the blocks that are made ready for int8 on ``batch``."""
-    blocks = (m for m in model.modules() if isinstance(m, CPBlock))
-    copies = {block: copy.deepcopy(block) for block in blocks if not is_prepared(block)}
+    copies = {m: copy.deepcopy(m) for m in model.modules() if isinstance(m, CPBlock)}
+    waiting = dict(copies)
 
-    def hook(block: Any, args: tuple[Tensor, ...]) -> None:
-        if args:
-            prepare_for_int8(copies[block], args[0])
+    def prepare(block: CPBlock, input: Tensor) -> None:
+        if block in waiting:
+            prepare_for_int8(waiting.pop(block), input)
 
-    with ExitStack() as hooks:
-        for block in copies:
-            hooks.enter_context(block.register_forward_pre_hook(hook))
-        if copies:
-            batch.run(model)
+    with watched(copies, prepare):
+        batch.run(model)
     relink(model, copies, undo)

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from frappe_compress._settings import FORMS
 from frappe_compress.blocks._block import OPTIONS, CPBlock
-from frappe_compress.blocks._names import named_layers
-from frappe_compress.blocks._notes import fidelity, note
-from frappe_compress.cp._decompose import FORMS
-from frappe_compress.data._fidelity import Fidelity
+from frappe_compress.model._names import named_layers
+from frappe_compress.model._notes import fidelity, note
+from frappe_compress.objective._fidelity import Fidelity
 
 KEY = "frappe_compress"
 VERSION = 1
@@ -46,8 +46,12 @@ def describe(model: nn.Module, tensors: Mapping[str, Tensor]) -> dict[str, str]:
             if isinstance(b, CPBlock)
         },
         "notes": {name: note(layer) for name, layer in layers.items() if note(layer)},
-        "fidelity": (found := fidelity(model)) and asdict(found),
+        "fidelity": None,
     }
+    if (found := fidelity(model)) is not None:
+        # Earlier releases refuse a field that they do not know inside "fidelity", but not beside it.
+        fields = list(asdict(found).items())
+        description |= {"fidelity": dict(fields[:6]), "verdict": dict(fields[6:])}
     return {KEY: json.dumps(description)}
 
 
@@ -70,7 +74,11 @@ def parse(text: str, tensors: Mapping[str, Tensor], source: str) -> dict[str, An
             )
         )
         if not newer and description.get("fidelity") is not None:
-            str(Fidelity(**description["fidelity"]))  # which fails on wrong fields
+            found = Fidelity(**description["fidelity"], **description.get("verdict", {}))
+            description["fidelity"], _ = (
+                found,
+                str(found) + found.details(),
+            )  # fails on wrong fields
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         newer = whole = False
     if newer:

@@ -15,17 +15,16 @@ from frappe_compress._files import PathLike
 from frappe_compress._state import plain_tensors
 from frappe_compress.blocks._block import CPBlock, empty_block
 from frappe_compress.blocks._layout import Dense, Transposed
-from frappe_compress.blocks._names import named_layers, plain_name, unwrap
-from frappe_compress.blocks._notes import set_fidelity, set_note
-from frappe_compress.blocks._support import Support
-from frappe_compress.blocks._swap import swap
-from frappe_compress.data._fidelity import Fidelity
+from frappe_compress.model._intercept import swap
+from frappe_compress.model._names import named_layers, plain_name, unwrap
+from frappe_compress.model._notes import set_fidelity, set_note
+from frappe_compress.model._support import Support
 from frappe_compress.storage._format import options
-from frappe_compress.storage._weights import read_weights
+from frappe_compress.storage._transformers import in_own_names
+from frappe_compress.storage._weights import read_weights, renamed
 
 M = TypeVar("M", bound=nn.Module)
 _USUAL_PREFIXES = {"module", "model", ""}
-_OPTIONAL = "num_batches_tracked"  # checkpoints from before torch 0.4.1 lack it
 
 
 def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
@@ -44,7 +43,7 @@ def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
     check_model(model)
     inner = unwrap(model)
     state, description = read_weights(source)
-    state = _without_prefix(inner, state)
+    state = _without_prefix(inner, in_own_names(inner, state, source))
     stock, blocks = Support.of(inner).stock, description.get("blocks", {})
     layers = {name: stock.get(layer, layer) for name, layer in named_layers(inner).items()}
     for name, block in blocks.items():
@@ -54,21 +53,18 @@ def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
             )
     with ExitStack() as undo, plain_tensors():
         swap(inner, layers_for(inner, state, stock), undo)
-        current = inner.state_dict()
-        _check_fit({plain_name(name): value for name, value in current.items()}, state)
-        backup = {name: copy.deepcopy(v) for name, v in current.items() if not is_lazy(v)}
+        backup = copy.deepcopy(inner.state_dict())
+        for name in [name for name, value in backup.items() if is_lazy(value)]:
+            del backup[name]
         undo.callback(inner.load_state_dict, backup, strict=False)
-        for name in current:
-            current[name] = state.get(plain_name(name), current[name])
-        inner.load_state_dict(current)
+        _load_state(inner, state)
         undo.pop_all()
     for name, layer in named_layers(inner).items():
         if isinstance(layer, CPBlock) and name in blocks:
             layer.error, layer.form = blocks[name]["error"], blocks[name]["form"]
         elif name in description.get("notes", {}):
             set_note(layer, description["notes"][name])
-    measured = description.get("fidelity")
-    set_fidelity(inner, measured and Fidelity(**measured))
+    set_fidelity(inner, description.get("fidelity"))
     return model
 
 
@@ -105,6 +101,7 @@ def _without_prefix(model: nn.Module, state: dict[str, Any]) -> dict[str, Any]:
     first = own[0].rpartition(".")[0] if own else ""
     endings = (*own[:1], f"{first}.0.weight")
     found = {name.removesuffix(end) for name in state for end in endings if name.endswith(end)}
+    found |= {name.partition(".")[0] + "." for name in state} & {"module.", "model."}
 
     def merit(prefix: str) -> tuple[int, bool]:
         hits = sum(
@@ -123,24 +120,34 @@ def _without_prefix(model: nn.Module, state: dict[str, Any]) -> dict[str, Any]:
             f"source holds this model twice, under {best!r} and {others[0]!r}; "
             "pass a state_dict with only one of them"
         )
-    return {name.removeprefix(best): v for name, v in state.items() if name.startswith(best)}
+    return renamed(state, lambda name: name.removeprefix(best) if name.startswith(best) else None)
 
 
-def _check_fit(current: Mapping[str, Any], state: Mapping[str, Any]) -> None:
-    missing = [name for name in current if name not in state and not name.endswith(_OPTIONAL)]
-    extra = [name for name in state if name not in current]
-    problems = [
-        f"{len(names)} {kind}, such as {names[0]!r}"
-        for kind, names in (("weights are missing", missing), ("weights have no place", extra))
-        if names
-    ]
-    for name, value in current.items():
-        if name in state and isinstance(value, Tensor) and not is_lazy(value):
-            shape = tuple(state[name].shape) if isinstance(state[name], Tensor) else "no shape"
-            if shape != tuple(value.shape):
-                problems.append(f"{name!r} is {tuple(value.shape)} here, but {shape} there")
-    if problems:
-        raise _mismatch("; ".join(problems[:3]))
+def _load_state(model: nn.Module, state: dict[str, Any]) -> None:
+    """Load through the model's own ``load_state_dict``, which may know older names and shapes."""
+    current: Any = model.state_dict(keep_vars=True)
+    actual = {plain_name(name): name for name in current}
+    given: Any = renamed(state, lambda name: actual.get(name, name))
+    for name, value in current.items():  # a file holds tied weights under one of their names
+        twins = (other for other in actual.values() if current[other] is value and other in given)
+        if name not in given and (twin := next(twins, None)):
+            given[name] = given[twin]
+    if not getattr(given, "_metadata", None) and given.keys() == current.keys():
+        given._metadata = current._metadata  # the same names, so the same versions of modules
+    try:
+        missing, extra = model.load_state_dict(given, strict=False)
+    except RuntimeError as error:
+        changed = [
+            f"{name!r} is {tuple(value.shape)} here, but {tuple(given[name].shape)} there"
+            for name, value in current.items()
+            if isinstance(given.get(name), Tensor) and not is_lazy(value)
+            if given[name].shape != value.shape
+        ]
+        raise _mismatch("; ".join(changed[:3]) or str(error)) from error
+    missing = [name for name in missing if not name.endswith("num_batches_tracked")]
+    kinds = ("weights are missing", missing), ("weights have no place", extra)
+    if problems := [f"{len(names)} {kind}, such as {names[0]!r}" for kind, names in kinds if names]:
+        raise _mismatch("; ".join(problems))
 
 
 def _mismatch(detail: str) -> ValueError:

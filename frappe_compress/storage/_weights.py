@@ -7,7 +7,7 @@ import pickle
 import re
 import warnings
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from frappe_compress._files import PathLike
 from frappe_compress._limits import MAX_HEADER_BYTES
-from frappe_compress.blocks._names import plain_name
+from frappe_compress.model._names import plain_name
 from frappe_compress.storage import _format
 
 _CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
@@ -50,8 +50,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise FileError(f"{path} is cut off, damaged or not a {kind} file ({cause})") from error
 
 
-def read_weights(source: PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return a flat state dict, and the description of its blocks if ``save`` wrote one."""
+def read_weights(
+    source: PathLike | Mapping[str, Any], device: str = "cpu"
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a flat state dict, and the description of its blocks if ``save`` wrote one.
+
+    On the device ``"meta"``, only the names and shapes in a file are read.
+    """
     if isinstance(source, Mapping):
         return _state_dict(source, "source"), {}
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
@@ -62,8 +67,8 @@ def read_weights(source: PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], 
         with path.open("rb") as file:
             start = file.read(9)
         if (zipped := start.startswith(b"PK\x03\x04")) or start[8:] != b"{":
-            return _state_dict(_unpickle(path, zipped), str(path)), {}
-        tensors, metadata = _read_safetensors(path, int.from_bytes(start[:8], "little"))
+            return _state_dict(_unpickle(path, zipped, device), str(path)), {}
+        tensors, metadata = _read_safetensors(path, int.from_bytes(start[:8], "little"), device)
     if _format.KEY not in metadata:
         return _state_dict(tensors, str(path)), {}
     return tensors, _format.parse(metadata[_format.KEY], tensors, str(path))
@@ -84,7 +89,9 @@ def _read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     raise IsADirectoryError(f"{folder} is a folder, and holds none of {', '.join(_FOLDER_FILES)}")
 
 
-def _read_safetensors(path: Path, header: int) -> tuple[dict[str, Tensor], dict[str, str]]:
+def _read_safetensors(
+    path: Path, header: int, device: str
+) -> tuple[dict[str, Tensor], dict[str, str]]:
     from safetensors import safe_open
 
     if header > MAX_HEADER_BYTES:
@@ -92,6 +99,11 @@ def _read_safetensors(path: Path, header: int) -> tuple[dict[str, Tensor], dict[
             f"{path} is damaged or too large: it claims a header of {header:,} bytes, "
             f"above the limit of {MAX_HEADER_BYTES:,}"
         )
+    if device == "meta":
+        with path.open("rb") as start:
+            entries = json.loads(start.read(8 + header)[8:])
+        entries.pop("__metadata__", None)
+        return {name: torch.empty(e["shape"], device=device) for name, e in entries.items()}, {}
     with safe_open(path, "pt") as file:
         names = file.keys()
         return {name: file.get_tensor(name) for name in names}, file.metadata() or {}
@@ -119,14 +131,14 @@ def _stand_in(name: str) -> tuple[type, str]:
     return _InertDict if mapping else _Inert, name
 
 
-def _unpickle(path: Path, zipped: bool) -> Any:
+def _unpickle(path: Path, zipped: bool, device: str) -> Any:
     foreign: list[str] = []
     try:
         if zipped:
             foreign = torch.serialization.get_unsafe_globals_in_checkpoint(path)
         # An open file, since torch.load would trust a path's suffix over its content.
         with torch.serialization.safe_globals([*map(_stand_in, foreign)]), path.open("rb") as file:
-            return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+            return torch.load(file, map_location=device, weights_only=True, mmap=False)
     except (pickle.UnpicklingError, ValueError) as error:
         if "torchscript" in str(error):
             cause = "is a TorchScript model"
@@ -141,6 +153,19 @@ def _unpickle(path: Path, zipped: bool) -> Any:
         raise FileError(f"{path} {cause}. {_RESAVE}") from error
 
 
+def renamed(state: Mapping[str, Any], rename: Callable[[str], str | None]) -> dict[str, Any]:
+    """``state`` under other names, and without those that get None. Modules keep their versions."""
+    result: Any = OrderedDict(
+        (new, v) for n, v in state.items() if (new := rename(str(n))) is not None
+    )
+    result._metadata = {
+        new.removesuffix("."): version
+        for name, version in getattr(state, "_metadata", {}).items()
+        if (new := rename(f"{name}." if name else "")) is not None
+    }
+    return result  # type: ignore[no-any-return]
+
+
 def _state_dict(content: Any, source: str) -> dict[str, Any]:
     if isinstance(content, Tensor):
         return {"tensor": content}
@@ -151,5 +176,5 @@ def _state_dict(content: Any, source: str) -> dict[str, Any]:
             if isinstance(content.get(key), Mapping | _Inert | torch.nn.Module):
                 return _state_dict(content[key], source)
         if any(isinstance(value, Tensor) for value in content.values()):
-            return {plain_name(str(name)): value for name, value in content.items()}
+            return renamed(content, plain_name)
     raise FileError(f"{source} holds no weights, bare or under {', '.join(_CONTAINERS)}")

@@ -9,9 +9,9 @@ from torch import nn
 
 from frappe_compress._checks import check_model
 from frappe_compress._state import in_eval, seeded
-from frappe_compress.blocks._names import unwrap
 from frappe_compress.data._batch import Forward
-from frappe_compress.data._scores import Metric, Scorer
+from frappe_compress.model._names import unwrap
+from frappe_compress.objective._scores import Metric, Scorer
 
 
 def evaluate(

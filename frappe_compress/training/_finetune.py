@@ -13,14 +13,15 @@ from typing import Any, TypeVar
 
 import torch
 from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from frappe_compress._checks import check_count, check_model, check_seed
-from frappe_compress._state import in_eval, quiet, seeded
+from frappe_compress._state import in_eval, quiet, seeded, set_modes
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._names import unwrap
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._reader import Reader, repeatable
-from frappe_compress.data._scores import Metric, Scorer
+from frappe_compress.model._names import unwrap
+from frappe_compress.objective._scores import Metric, Scorer
 from frappe_compress.training._feed import Feed
 from frappe_compress.training._objective import Loss
 from frappe_compress.training._pace import is_noisy
@@ -119,10 +120,17 @@ def finetune(
         reader = Reader(inner, forward, "data", needs_labels=teacher is None or loss is not None)
         feed = Feed(reader, data, hold_out=validation is None)
         settings = Settings(feed, teacher, repeatable(validation), loss, scorer, lr, seed, progress)
+        frozen = _frozen(inner, trained)
+        stack.enter_context(_kept(frozen))
         stack.enter_context(_borrowed(inner, trained))
-        for module in (module for part in parts for module in part.modules()):
-            # To follow a teacher, a model must give its usual outputs and not those for training.
-            module.training = teacher is None or is_noisy(module)
+        # To follow a teacher, a model must give its usual outputs and not those for training.
+        set_modes(
+            {
+                module: module not in frozen and (teacher is None or is_noisy(module))
+                for part in parts
+                for module in part.modules()
+            }
+        )
         stack.enter_context(_widened(inner, least))
         stack.enter_context(_lightning_kept_in_check())
         device = next(iter(trained)).device
@@ -136,6 +144,32 @@ def finetune(
             inner.load_state_dict(start)
             raise
     return model
+
+
+def _frozen(model: nn.Module, trained: set[nn.Parameter], above: bool = False) -> set[nn.Module]:
+    """The modules whose buffers must stay: those in a part that has only frozen parameters.
+
+    A batch norm in eval mode, inside a module that is in training mode, is frozen too.
+    """
+    own = list(model.parameters())
+    above = trained.isdisjoint(own) if own else above
+    found = {model} if above and any(True for _ in model.buffers(recurse=False)) else set()
+    for child in model.children():
+        found |= _frozen(child, trained, above)
+        if model.training and not child.training and isinstance(child, _BatchNorm):
+            found.add(child)
+    return found
+
+
+@contextmanager
+def _kept(modules: set[nn.Module]) -> Iterator[None]:
+    """Give the modules their buffers back, since some move in eval mode too."""
+    before = [(m, name, v.clone()) for m in modules for name, v in m.named_buffers(recurse=False)]
+    try:
+        yield
+    finally:
+        for module, name, value in before:
+            module.get_buffer(name).data = value
 
 
 @contextmanager

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from frappe_compress._state import in_eval
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._emphasis import Emphasis, is_class_scores
 from frappe_compress.data._outputs import all_tensors, explained, output_tensors
-from frappe_compress.data._scores import no_labels
-from frappe_compress.data._tasks import (
+from frappe_compress.model._intercept import Forward, intercepted
+from frappe_compress.objective._emphasis import Emphasis, is_class_scores
+from frappe_compress.objective._scores import no_labels
+from frappe_compress.objective._tasks import (
     BINARY,
     IGNORED,
     MULTICLASS,
@@ -52,6 +55,7 @@ class Objective:
         batches: Sequence[Batch],
     ) -> None:
         self._model, self._teacher, self._loss = model, teacher, loss
+        self._norms = [module for module in model.modules() if isinstance(module, _BatchNorm)]
         self.task: str | None = None
         self._balance: float | None = None
         labelled = batches[0].target is not None
@@ -96,7 +100,8 @@ class Objective:
         _log.info("the labels look like a %s task; pass loss= if they are not", self.task)
 
     def __call__(self, batch: Batch) -> Tensor:
-        output = batch.run(self._model)
+        with intercepted(self._norms if len(batch) == 1 else (), _normalise):
+            output = batch.run(self._model)
         usable = batch.target is not None and (self._loss or self.task) is not None
         hard = self._against_labels(output, batch) if usable else None
         if self._teacher is None:
@@ -151,6 +156,12 @@ class Objective:
         error = self._emphasis.loss(outputs, wanted)
         # Rows of numbers may be class scores, but also coordinates, so both losses apply.
         return error + _divergence(outputs[0], wanted[0]) if is_class_scores(wanted) else error
+
+
+def _normalise(norm: nn.Module, forward: Forward, input: Tensor) -> Tensor:
+    """One value in a channel has no statistics, so batch norm takes its running ones."""
+    with in_eval(norm) if input.numel() == input.shape[1] else nullcontext():
+        return forward(input)
 
 
 def _divergence(mine: Tensor, theirs: Tensor) -> Tensor:

@@ -14,13 +14,15 @@ from tqdm.auto import tqdm
 
 from frappe_compress._checks import check_count, check_drop, check_model, check_rank
 from frappe_compress._files import PathLike, check_destination
-from frappe_compress.blocks._cost import count_parameters, profile
-from frappe_compress.blocks._names import unwrap
+from frappe_compress._settings import Settings
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._reader import Reader, repeatable
-from frappe_compress.data._scores import Metric, Scorer
-from frappe_compress.pipeline._compress import FAR, check_options, compress
-from frappe_compress.pipeline._select import LayerSpec, select
+from frappe_compress.model._cost import count_parameters, profile
+from frappe_compress.model._names import unwrap
+from frappe_compress.model._select import LayerSpec, select
+from frappe_compress.objective._scores import Metric, Scorer
+from frappe_compress.pipeline._advice import FAR
+from frappe_compress.pipeline._compress import compress
 from frappe_compress.training._curve import Curve, Point
 from frappe_compress.training._evaluate import evaluate
 from frappe_compress.training._finetune import finetune
@@ -69,7 +71,7 @@ def sweep(
         As for ``compress``.
     """
     check_model(model)
-    check_options(1, form, solver, seed)
+    Settings(form, solver, seed)
     check_count(epochs, "epochs")
     if not isinstance(ranks, Iterable) or not (
         wanted := sorted({check_rank(r, "ranks") for r in ranks})

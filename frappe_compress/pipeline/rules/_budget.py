@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import numbers
-from collections.abc import Callable
+import statistics
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
+from frappe_compress.model._select import listed
 from frappe_compress.pipeline._job import Job, Ranks
-from frappe_compress.pipeline._select import listed
-from frappe_compress.pipeline.rules._deadline import Deadline
-from frappe_compress.pipeline.rules._menus import Menus, estimated_loss, explain
-from frappe_compress.pipeline.rules._search import least_loss
+from frappe_compress.pipeline.rules._loop import Goal, settle
+from frappe_compress.pipeline.rules._menus import Menus, explain
+from frappe_compress.pipeline.rules._search import cheapest
 from frappe_compress.runtime._stopwatch import TORCH, check_runtime
 
-_log = logging.getLogger("frappe_compress")
-_USE = 0.97  # of a budget, at least
-_PLANS = 3  # the most that are fitted
-_WORTH_A_FIT = 0.75  # a new plan must promise less than this share of the last one's loss
+_WINDOW = (0.96, 1.02)  # a time within these multiples of the budget ends the search
+_NEAR = 0.08  # a plan this close to the budget is timed three times; further above, it has missed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,39 +73,62 @@ class Budget:
     def ranks(self, job: Job) -> Ranks:
         unit, share = self._target()
         if unit == "latency":
-            deadline = Deadline(job, self.runtime or TORCH, float(share))
-            deadline.confirm(ranks := checked(job, deadline.plan, deadline.draft))
+            ranks = _timed(job, self.runtime or TORCH, float(share)) if share < 1 else {}
         else:
-            ranks = self._counted(job, unit, float(share))
+            ranks = _counted(job, unit, float(share))
         explain(job, ranks, "the budget is better saved on other layers")
         return ranks
 
-    @staticmethod
-    def _counted(job: Job, unit: str, share: float) -> Ranks:
-        menus = Menus(job, unit)
-        if share < menus.smallest:
-            skipped = f". These stay dense: {listed(job.skipped)}" if job.skipped else ""
-            raise ValueError(
-                f"Budget({unit}={share:.4g}) is impossible: the smallest possible is "
-                f"{unit}={math.ceil(menus.smallest * 1e4 + 1e-9) / 1e4:.4f}, with every selected "
-                "layer at rank 1. Raise it, or select more layers (linear ones must be named)"
-                + skipped
-            )
-        budget = share * menus.dense
-        limits = budget - menus.fixed, _USE * budget - menus.fixed
-        return checked(job, lambda: menus.ranks(least_loss(menus.with_losses(), *limits)))
+
+def _staying_dense(job: Job) -> str:
+    return f" These stay dense: {listed(job.skipped)}" if job.skipped else ""
 
 
-def checked(job: Job, plan: Callable[[], Ranks], draft: Callable[[], Ranks] | None = None) -> Ranks:
-    """Plan, and plan again for as long as a check finds wrong estimates. Keep the best.
+def _counted(job: Job, unit: str, share: float) -> Ranks:
+    menus = Menus(job, unit)
+    if share < menus.smallest:
+        raise ValueError(
+            f"Budget({unit}={share:.4g}) is impossible: the smallest possible is "
+            f"{unit}={min(math.ceil(menus.smallest * 1e4 + 1e-9) / 1e4, 1):.4f}, with every selected "
+            "layer at rank 1. Raise it, or select more layers (linear ones must be named)."
+            + _staying_dense(job)
+        )
+    budget = share * menus.dense
+    return settle(job, menus, Goal(True, menus.cost, budget * (1 + 1e-12), budget, 0.0, 3)) or {}
 
-    If ``plan`` is slow, ``draft`` foresees its result well enough to tell whether it is worth it.
-    """
-    plans = [plan()]
-    while len(plans) < _PLANS and (wrong := job.correct(plans[-1])):
-        ranks = (draft or plan)()
-        if estimated_loss(job, ranks) >= _WORTH_A_FIT * estimated_loss(job, plans[-1]):
-            break
-        _log.info("planning again, since the loss was underestimated in %s", ", ".join(wrong))
-        plans.append(plan() if draft else ranks)
-    return min(plans, key=lambda ranks: found.loss if (found := job.fidelity(ranks)) else 0.0)
+
+def _timed(job: Job, runtime: str, share: float) -> Ranks:
+    """Runtimes fuse layers and change layouts, so each plan is timed as a whole."""
+    menus = Menus(job, runtime)
+    limit = min(_WINDOW[1] * share, 0.999)
+
+    def once(ranks: Ranks) -> float:
+        return menus.cost(ranks) / menus.dense
+
+    def measure(ranks: Ranks) -> float:
+        if abs((first := once(ranks)) / share - 1) > _NEAR:
+            return first
+        return statistics.median([first, once(ranks), once(ranks)])
+
+    ranks, fastest = None, menus.ranks(cheapest(menus.plain()))
+    # Estimating losses is slow, so first see whether even the fastest ranks miss the budget.
+    if menus.smallest <= share or measure(fastest) <= limit:
+        goal = Goal(True, measure, limit, share * menus.dense, _WINDOW[0] / _WINDOW[1], 8)
+        ranks = settle(job, menus, goal)
+    if ranks is None and (least := measure(ranks := fastest)) > limit:
+        raise ValueError(
+            f"Budget(latency={share:.3g}) cannot be met in {runtime} on this machine: the best share "
+            f"reached is latency={min(math.ceil(100 * least) / 100, 1):.2f}, at the fastest ranks."
+            + _staying_dense(job)
+        )
+    # Taking turns cancels a slow spell only if it slows both models alike, so look once more.
+    missed = min((1 + _NEAR) * share, 1)
+    if once(ranks) > missed and (later := once(ranks)) > missed:
+        warnings.warn(
+            f"the plan met Budget(latency={share:.3g}) when it was chosen, but took "
+            f"{later:.2f} of the dense model's time a little later, so times on this machine are "
+            "unsteady. Leave a margin, or measure on an idle machine or on one thread; setting "
+            "FRAPPE_CACHE_DIR to an empty folder discards the times measured so far",
+            stacklevel=5,
+        )
+    return ranks

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from frappe_compress._checks import check_choice, check_rank
 from frappe_compress.blocks._layout import Layout, dense_groups
+from frappe_compress.objective._fidelity import HARMLESS, LARGE_DROP
 from frappe_compress.pipeline._job import Job, Ranks
-from frappe_compress.pipeline.rules._safeguard import safeguarded
+from frappe_compress.pipeline.rules._loop import Goal, settle
+from frappe_compress.pipeline.rules._menus import Menus, explain
 from frappe_compress.rank._baselines import BASELINES, baseline_rank
 from frappe_compress.rank._estimate import METHODS, RankWarning, estimate_rank
+
+_GUESSED = 0.5  # times the harmless loss is allowed, if the inputs are only a guess
+_WEIGHT_LOSS = 0.02  # with no inputs: the layers' relative squared errors, added up
 
 
 @dataclass(frozen=True, kw_only=True)
 class Frappe:
     """Give each layer the rank that ``estimate_rank`` reads from its weight.
 
-    Layers that are named one by one get exactly that rank, and need no data. For a whole model or
+    Layers that are named one by one get exactly that rank, and a warning if it loses much. For a whole model or
     a glob, inputs check the ranks: those that do harm are raised, or their layers stay dense.
 
     Parameters
@@ -45,7 +50,7 @@ class Frappe:
             ).rank
 
         ranks = _each_layer(job, estimate)
-        return ranks if job.named else safeguarded(job, ranks)
+        return ranks if job.named else _safeguarded(job, ranks)
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class Baseline:
 
     def ranks(self, job: Job) -> Ranks:
         ranks = _each_layer(job, lambda weight: self.estimate(weight, job.seed))
-        return ranks if job.named else safeguarded(job, ranks)
+        return ranks if job.named else _safeguarded(job, ranks)
 
 
 def _each_layer(job: Job, estimate: Callable[[Tensor], int]) -> dict[str, int]:
@@ -91,3 +96,22 @@ def _each_layer(job: Job, estimate: Callable[[Tensor], int]) -> dict[str, int]:
         for warning in caught if job.named else ():
             warnings.warn(f"layer {name!r}: {warning.message}", warning.category, stacklevel=5)
     return ranks
+
+
+def _safeguarded(job: Job, proposed: Mapping[str, int]) -> Ranks:
+    """The cheapest plan, with no rank below its proposal, that stays close to the dense model."""
+    menus = Menus(job, "params" if job.inputs is None else "macs", proposed)
+
+    def harm(ranks: Ranks) -> float:
+        found = job.fidelity(ranks)
+        assert found is not None
+        return found.loss / HARMLESS if found.drop is None else found.drop / (0.75 * LARGE_DROP)
+
+    best: Ranks
+    if job.inputs is None or job.fidelity({}) is None:
+        best = menus.within_loss(_WEIGHT_LOSS if job.inputs is None else HARMLESS)
+    else:
+        limit = _GUESSED if job.inputs == "guessed" else 1.0
+        best = settle(job, menus, Goal(False, harm, limit, limit * HARMLESS, 0.4, 3)) or {}
+    explain(job, best, "a block would change the model's outputs too much for what it saves")
+    return best

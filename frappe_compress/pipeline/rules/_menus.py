@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 from frappe_compress._limits import MAX_RANK
+from frappe_compress._settings import FORMS
 from frappe_compress.blocks._layout import Layout
-from frappe_compress.cp._decompose import FORMS
 from frappe_compress.pipeline._job import Job, Rank
-from frappe_compress.pipeline.rules._search import Menu, Option, Plan, cheapest, spent
+from frappe_compress.pipeline.rules._search import (
+    Menu,
+    Option,
+    Plan,
+    cheapest,
+    least_cost,
+    least_loss,
+    spent,
+)
 from frappe_compress.runtime._stopwatch import RUNTIMES
 
 _WORTHWHILE = 0.7  # of a dense layer's MACs or weights; a costlier block tends to be slower
+_USE = 0.97  # of a budget, at least
 _FASTER = 0.9  # of its time; a smaller gain may be an error of measurement
 _LONG_KERNEL = 5  # from this side on, splitting the kernel too may save time
 
@@ -93,7 +103,18 @@ class Menus:
         least = self.fixed + spent(cheapest(self.plain()))
         return least / self.dense if self.dense else 1.0
 
-    def with_losses(self) -> list[Menu]:
+    def within_cost(self, cost: float) -> dict[str, Rank]:
+        """The plan with the least estimated loss. A count is nearly used up, where ranks allow."""
+        enough = -math.inf if self._unit in RUNTIMES else _USE * cost - self.fixed
+        return self.ranks(least_loss(self._with_losses(), cost - self.fixed, enough))
+
+    def within_loss(self, loss: float) -> dict[str, Rank]:
+        return self.ranks(least_cost(self._with_losses(), loss))
+
+    def cost(self, ranks: Mapping[str, Rank]) -> float:
+        return self._job.total(ranks, self._unit)
+
+    def _with_losses(self) -> list[Menu]:
         """The menus, with the job's losses as they now stand."""
         return [
             [

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import logging
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,12 +14,12 @@ from frappe_compress._checks import check_drop
 from frappe_compress._state import seeded
 from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._reader import Reader, repeatable
-from frappe_compress.data._scores import Metric, Scorer, check_metric
+from frappe_compress.objective._fidelity import HARMLESS
+from frappe_compress.objective._scores import Metric, Scorer, check_metric
 from frappe_compress.pipeline._job import Job, Ranks
+from frappe_compress.pipeline.rules._loop import Goal, settle
 from frappe_compress.pipeline.rules._menus import Menus, explain
-from frappe_compress.pipeline.rules._search import least_loss
 
-_log = logging.getLogger("frappe_compress")
 _TRIALS = 6
 
 
@@ -29,15 +27,14 @@ _TRIALS = 6
 class Tolerance:
     """The model with the fewest MACs that loses at most ``drop``.
 
-    It bisects over budgets in six trials, and keeps the very blocks that passed. If none passes,
+    It tries up to six plans, and keeps the very blocks that passed. If none passes,
     the model stays dense.
 
     Parameters
     ----------
     drop
-        With labels or a ``metric``, how far the score may fall. With neither, the percentage of
-        inputs on which a classifier may change its answer, or for any other model the relative
-        error of its outputs in percent.
+        With labels or a ``metric``, how far the score may fall. With neither, a classifier's
+        ``Fidelity.drop``, or for any other model the relative error of its outputs in percent.
     data
         Validation batches, never the test set. By default, held-out calibration inputs.
     metric
@@ -83,22 +80,16 @@ class Tolerance:
 
     def _against_the_dense_model(self, job: Job) -> Callable[[Ranks], float]:
         data = "all" if self.data is None else self.data
-        if (dense := job.fidelity({}, data)) is None or job.inputs == "guessed":
+        if job.fidelity({}, data) is None or job.inputs == "guessed":
             raise ValueError(
                 "Tolerance has no inputs to compare the models on: give it data, "
                 "or pass calibration= with two samples or more, or example_input=, to compress"
-            )
-        if dense.agreement is not None and dense.samples * self.drop < 100 and self.drop:
-            warnings.warn(
-                f"{dense.samples} inputs are too few to show that at most {self.drop:g}% change "
-                f"their answer; give Tolerance {math.ceil(300 / self.drop)} or more as data",
-                stacklevel=2,
             )
 
         def lost(ranks: Ranks) -> float:
             found = job.fidelity(ranks, data)
             assert found is not None
-            return found.error if found.agreement is None else 100 - found.agreement
+            return found.error if found.drop is None else found.drop
 
         return lost
 
@@ -106,18 +97,7 @@ class Tolerance:
         measure = self._measure(job)
         # A metric with data of its own may leave the input size unknown; count parameters then.
         menus = Menus(job, "macs" if job.inputs in ("real", "synthetic") else "params")
-        low, high = menus.smallest, 1.0
-        best: Ranks = {}
-        for _ in range(_TRIALS):
-            # Geometric, so that the search is as fine at 20× as at 2×.
-            share = math.sqrt(low * high)
-            ranks = menus.ranks(least_loss(menus.with_losses(), share * menus.dense - menus.fixed))
-            lost = measure(ranks)
-            _log.info("%.1f%% of the cost loses %.3g", 100 * share, lost)
-            if lost <= self.drop + 1e-9:
-                high, best = share, ranks
-            else:
-                low = share
-                job.correct(ranks)
+        goal = Goal(False, measure, self.drop + 1e-9, 2 * HARMLESS, 0.9, _TRIALS)
+        best = settle(job, menus, goal) or {}
         explain(job, best, f"needed dense to lose at most {self.drop:g}")
         return best

@@ -1,0 +1,1 @@
+"""Fitting blocks to what layers compute."""

@@ -1,0 +1,111 @@
+"""Running the dense model backward, and handing out the gradient at each layer's output."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from frappe_compress.blocks._layout import Dense
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._outputs import output_tensors
+from frappe_compress.measure._rare import last_layers
+from frappe_compress.model._intercept import Forward, intercepted
+from frappe_compress.objective._emphasis import Emphasis
+
+# Gets a layer, its input, the shape of its output, and the gradient there if one arrived.
+Visit = Callable[[Dense, Tensor, torch.Size, Tensor | None], None]
+
+
+class Prober:
+    """Sends random signs back from the outputs, weighted by ``emphasis``. No ``.grad`` is set.
+
+    For a small error at a layer's output, the squared product with the gradient is then an
+    unbiased estimate of the loss that the error causes.
+
+    Attributes
+    ----------
+    last
+        The layers that have been seen to give the model's outputs, with no weights after them.
+    """
+
+    def __init__(
+        self, model: nn.Module, layers: Iterable[Dense], emphasis: Emphasis, seed: int
+    ) -> None:
+        self._model, self._layers, self._emphasis = model, list(layers), emphasis
+        self.generator = torch.Generator("cpu").manual_seed(seed)
+        self.last: set[Dense] = set()
+        # Weights made in inference mode cannot enter a backward pass.
+        self.works = not any(t.is_inference() for t in (*model.parameters(), *model.buffers()))
+
+    def run(self, batch: Batch, share: float, visit: Visit) -> None:
+        """Call ``visit`` for every call of a layer. The batch is this ``share`` of all samples."""
+        waiting: dict[int, Callable[[Tensor | None], None]] = {}
+        anchors: list[Tensor] = []
+        nodes: dict[Any, Dense] = {}
+
+        def tap(layer: Dense, forward: Forward, input: Tensor) -> Tensor:
+            if not (output := forward(input)).numel():
+                return output
+            if not torch.is_grad_enabled():
+                visit(layer, input, output.shape, None)
+                return output
+            key = len(anchors)
+            waiting[key] = partial(visit, layer, input.detach(), output.shape)
+            # Autograd visits only what leads to a requested gradient. A dummy scalar input makes it
+            # visit this output, without computing any weight's gradient.
+            anchors.append(output.new_zeros((), requires_grad=True))
+            tapped: Tensor = _Tap.apply(output, anchors[key], lambda slope: waiting.pop(key)(slope))
+            nodes[tapped.grad_fn] = layer
+            return tapped
+
+        with intercepted(self._layers, tap), torch.set_grad_enabled(self.works):
+            probe = self._probe(output_tensors(batch.run(self._model))) * share**0.5
+            if anchors:
+                self.last |= last_layers(probe, nodes)
+                self._propagate(probe, list(anchors))
+        for finish in waiting.values():
+            finish(None)
+
+    def _probe(self, outputs: list[Tensor]) -> Tensor:
+        terms = []
+        for value in self._emphasis.weigh(outputs, outputs):
+            signs = torch.empty_like(value, dtype=torch.int8, device="cpu")
+            signs = signs.random_(2, generator=self.generator).to(value.device) * 2 - 1
+            terms.append((value * signs).sum())
+        if not (probe := torch.stack(terms).sum()).isfinite():
+            raise ValueError("the model's outputs on the calibration inputs are NaN or infinite")
+        return probe
+
+    def _propagate(self, probe: Tensor, anchors: list[Tensor]) -> None:
+        try:
+            torch.autograd.grad(probe, anchors, allow_unused=True)
+        except RuntimeError as error:  # a reentrant checkpoint, or an operation with no derivative
+            self.works = False
+            warnings.warn(
+                "calibration could not run the model backward, so every layer and output counts "
+                f"alike, which costs accuracy: {error}",
+                stacklevel=2,
+            )
+
+
+class _Tap(torch.autograd.Function):
+    """Passes a layer's output on, and hands its gradient to a function."""
+
+    @staticmethod
+    def forward(ctx: Any, output: Tensor, anchor: Tensor, take: Any) -> Tensor:
+        ctx.take, ctx.channels_last = take, output.ndim == 4 and output.stride(1) == 1
+        ctx.mark_dirty(output)  # so that no copy is made, and later layers may work in place
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None, None]:
+        slope = slopes[0]
+        if ctx.channels_last:  # the convolution's backward and our sampling are faster so
+            slope = slope.contiguous(memory_format=torch.channels_last)
+        ctx.take(slope)
+        return slope, None, None

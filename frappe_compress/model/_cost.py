@@ -1,0 +1,78 @@
+"""Parameters and multiply-accumulates (MACs)."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import UninitializedParameter
+
+from frappe_compress._state import in_eval, plain_tensors, seeded
+from frappe_compress.blocks._layout import Dense, Layout
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._outputs import explained
+from frappe_compress.model._intercept import Forward, intercepted
+from frappe_compress.model._names import named_layers
+
+
+def count_parameters(module: nn.Module) -> int:
+    return sum(p.numel() for p in module.parameters() if not isinstance(p, UninitializedParameter))
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call of a layer: its MACs, and the shapes that went in and came out."""
+
+    macs: int
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    channels_last: bool
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One forward pass. ``macs`` is half of what torch's FLOP counter counts."""
+
+    macs: int
+    calls: dict[nn.Module, list[Call]]
+
+    @property
+    def activations(self) -> list[int]:
+        """The number of values in each layer's input and output."""
+        calls = (call for calls in self.calls.values() for call in calls)
+        return [math.prod(shape) for call in calls for shape in (call.before, call.after)]
+
+    def macs_of(self, layer: nn.Module) -> int:
+        return sum(call.macs for call in self.calls.get(layer, ()))
+
+    def macs_per_rank(self, layer: Dense, form: str) -> int:
+        """What one component of a block would cost in place of ``layer``."""
+        layout, axes, total = Layout.of(layer, form), layer.weight.ndim - 2, 0
+        for call in self.calls.get(layer, ()):
+            cut = len(call.after) - axes
+            copies = torch.Size(call.after[: cut - 1]).numel()
+            total += copies * layout.macs_per_rank(call.before[cut:], call.after[cut:])
+        return total
+
+
+def profile(model: nn.Module, inputs: Batch, name: str = "example_input") -> Profile:
+    from torch.utils.flop_counter import FlopCounterMode
+
+    counter = FlopCounterMode(display=False)
+    calls: dict[nn.Module, list[Call]] = defaultdict(list)
+
+    def count(layer: nn.Module, forward: Forward, input: Tensor) -> Tensor:
+        start, output = counter.get_total_flops(), forward(input)
+        macs = (counter.get_total_flops() - start) // 2
+        if isinstance(input, Tensor) and isinstance(output, Tensor):
+            last = input.ndim > 3 and input.stride(1) == 1 and not input.is_contiguous()
+            calls[layer].append(Call(macs, tuple(input.shape), tuple(output.shape), last))
+        return output
+
+    layers = intercepted(named_layers(model).values(), count)
+    with seeded(0), plain_tensors(), in_eval(model), layers, explained(inputs, name), counter:
+        inputs.run(model)
+    return Profile(counter.get_total_flops() // 2, dict(calls))

@@ -1,0 +1,42 @@
+"""What ``compress`` leaves on a model for ``summary`` to show later."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, replace
+
+from torch import nn
+
+from frappe_compress.objective._fidelity import Fidelity
+
+
+def note(layer: nn.Module) -> str:
+    """Why ``compress`` left ``layer`` dense, if it did."""
+    return str(vars(layer).get("_frappe_note", ""))
+
+
+def set_note(layer: nn.Module, text: str) -> None:
+    vars(layer)["_frappe_note"] = text
+
+
+def _size(model: nn.Module) -> float:
+    """A number that changes when the weights do, but hardly with their dtype or device."""
+    weights = (p.detach() for p in model.parameters() if not nn.parameter.is_lazy(p))
+    return sum(float(p.abs().float().cpu().double().sum()) for p in weights if not p.is_meta)
+
+
+def fidelity(model: nn.Module) -> Fidelity | None:
+    """What the last ``compress`` measured on ``model``, or on the network inside it."""
+    for module in model.modules():
+        if kept := vars(module).get("_frappe_fidelity"):
+            found = Fidelity(**kept[0])
+            moved = not math.isclose(kept[1], _size(module), rel_tol=1e-8)
+            return replace(found, outdated=found.outdated or moved)
+    return None
+
+
+def set_fidelity(model: nn.Module, found: Fidelity | None) -> None:
+    for module in model.modules():
+        vars(module).pop("_frappe_fidelity", None)
+    if found is not None:
+        vars(model)["_frappe_fidelity"] = asdict(found), _size(model)

@@ -1,0 +1,188 @@
+"""From the ``layer`` argument to the layers that will be decomposed."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from typing import TypeVar
+
+from torch import nn
+
+from frappe_compress.blocks._block import CPBlock, CPLinear
+from frappe_compress.blocks._layout import Dense
+from frappe_compress.model._intercept import relink, swap
+from frappe_compress.model._names import is_layer, named_layers, named_modules, plain_name
+from frappe_compress.model._support import Support
+from frappe_compress.model._twins import averaged_copies
+
+T = TypeVar("T", bound=nn.Module)
+LayerSpec = str | Iterable[str] | None
+
+
+@dataclass
+class Selection:
+    """What the ``layer`` argument stands for.
+
+    Attributes
+    ----------
+    layers
+        By name, in model order: the plain layer to decompose.
+    originals
+        By name: the module in the model, which a block will replace.
+    skipped
+        By name: the reason for each layer that matched but cannot be replaced.
+    copies
+        The layers of an averaged copy of the network, each with the name of the one it follows.
+    named
+        Whether every layer was given by its exact name.
+    """
+
+    layers: dict[str, Dense] = field(default_factory=dict)
+    originals: dict[str, nn.Module] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+    copies: dict[nn.Module, str] = field(default_factory=dict)
+    named: bool = False
+
+    def with_copies(self, by_name: Mapping[str, T]) -> dict[nn.Module, T]:
+        """The same values by module in the model, and a copy of each for an averaged copy."""
+        found = {self.originals[name]: value for name, value in by_name.items()}
+        for twin, name in self.copies.items():
+            if name in by_name:
+                trained = any(p.requires_grad for p in twin.parameters())
+                found[twin] = deepcopy(by_name[name]).to(next(twin.parameters()))
+                found[twin].requires_grad_(trained)
+        return found
+
+    def without(self, faults: Mapping[nn.Module, str]) -> Selection:
+        """Leave some modules dense, each with its reason."""
+        names = {module: name for name, module in self.originals.items()} | self.copies
+        reasons = {names[module]: reason for module, reason in faults.items()}
+        return replace(
+            self,
+            layers={name: m for name, m in self.layers.items() if name not in reasons},
+            originals={name: m for name, m in self.originals.items() if name not in reasons},
+            copies={m: name for m, name in self.copies.items() if name not in reasons},
+            skipped=self.skipped | reasons,
+        )
+
+    @contextmanager
+    def plain(self, model: nn.Module) -> Iterator[None]:
+        """Hold the plain layers in the model, in place of the originals."""
+        pairs = zip(self.originals.values(), self.layers.values(), strict=True)
+        with ExitStack() as undo:
+            swap(model, {old: new for old, new in pairs if old is not new}, undo)
+            # Whichever of a network and its averaged copy runs, the same layers are fitted.
+            relink(model, {m: self.layers[name] for m, name in self.copies.items()}, undo)
+            yield
+
+
+def select(model: nn.Module, layer: LayerSpec) -> Selection:
+    layers, support, selection = named_layers(model), Support.of(model), Selection()
+    refused = support.refused
+    if "" in layers:
+        raise ValueError(
+            "model is itself one layer, which cannot be replaced in place; wrap it in nn.Sequential"
+        )
+    if layer is not None:
+        layer, modules = _patterns(layer), named_modules(model)
+        for pattern in layer:
+            _check_pattern(model, modules, pattern, refused)
+        selection.named = all(_find(modules, pattern) is not None for pattern in layer)
+    wanted = matching(model, layer)
+    names, copies = {module: name for name, module in layers.items()}, averaged_copies(model)
+    selection.copies = {
+        copy: names[original]
+        for copy, (original, declared) in copies.items()
+        if original in wanted and original not in refused and (declared or copy in wanted)
+    }
+    if guessed := [names[m] for m in selection.copies if not copies[m][1]]:
+        warnings.warn(
+            f"the frozen layers {', '.join(guessed[:3])} have nearly the weights of others, so they "
+            "are taken for an averaged copy and get the same blocks; if they are none, leave them "
+            "out of layer=",
+            stacklevel=3,
+        )
+    wanted -= selection.copies.keys()
+    for name, module in layers.items():
+        if module in wanted and module in refused:
+            selection.skipped[name] = refused[module]
+        elif module in wanted:
+            if bad := sum(int((~p.isfinite()).sum()) for p in module.parameters()):
+                raise ValueError(f"layer {name!r} has {bad:,} NaN or infinite weights")
+            selection.layers[name], selection.originals[name] = support.stock[module], module
+    if not selection.layers:
+        hint = listed(selection.skipped) or "it has no convolution, and linear layers must be named"
+        raise ValueError(f"the model has no layer to compress ({hint})")
+    return selection
+
+
+def listed(reasons: Mapping[str, str]) -> str:
+    """Layers, grouped by the reason why they stay dense."""
+    names = defaultdict(list)
+    for name, reason in reasons.items():
+        names[reason].append(repr(name))
+    return "; ".join(
+        f"{', '.join(group[:3])}{f' and {len(group) - 3} more' * (len(group) > 3)}: {reason}"
+        for reason, group in names.items()
+    )
+
+
+def _patterns(layer: str | Iterable[str]) -> list[str]:
+    patterns = [layer] if isinstance(layer, str) or not isinstance(layer, Iterable) else list(layer)
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise TypeError("layer must be a name such as 'features.10', a glob, or a list of them")
+    if not patterns:
+        raise ValueError("layer is empty; name a layer, or pass None for every convolution")
+    return patterns
+
+
+def matching(model: nn.Module, layer: LayerSpec) -> set[nn.Module]:
+    """The layers and blocks that ``layer`` stands for, whether or not they can be replaced."""
+    layers = {name: module for name, module in named_modules(model).items() if is_layer(module)}
+    if layer is None:
+        return {m for m in layers.values() if not isinstance(m, nn.Linear | CPLinear)}
+    found = set()
+    for pattern in _patterns(layer):
+        if (named := _find(layers, pattern)) is not None:
+            found.add(named)
+        else:
+            found.update(m for name, m in layers.items() if fnmatchcase(name, pattern))
+    return found
+
+
+def _find(modules: dict[str, nn.Module], name: str) -> nn.Module | None:
+    """The module called ``name``, with or without the prefixes that wrappers add."""
+    plain = plain_name(name)
+    return modules.get(plain, modules.get(plain.removeprefix("module.")))
+
+
+def _check_pattern(
+    model: nn.Module, modules: dict[str, nn.Module], pattern: str, refused: dict[nn.Module, str]
+) -> None:
+    named = _find(modules, pattern)
+    if named is not None and named in refused:
+        raise ValueError(f"layer {pattern!r} cannot be compressed: {refused[named]}")
+    if (named is not None and is_layer(named)) or matching(model, pattern):
+        return
+    if isinstance(modules.get(pattern.rpartition(".")[0]), CPBlock):
+        raise ValueError(f"layer {pattern!r} is part of a block that is already compressed")
+    problem = "matches no layer" if named is None else f"is a {type(named).__name__}"
+    if named is not None and any(map(is_layer, named.modules())):
+        problem += f" (use '{pattern}.*' for the layers inside it)"
+    nearest = ", ".join(map(repr, _nearest(pattern, modules))) or "none"
+    raise ValueError(f"layer {pattern!r} {problem}; the nearest convolutions are: {nearest}")
+
+
+def _nearest(name: str, modules: dict[str, nn.Module]) -> list[str]:
+    """Neighbours in the model if ``name`` exists, and otherwise similar spellings."""
+    order = list(modules)
+    names = [n for n, m in modules.items() if is_layer(m) and not isinstance(m, nn.Linear)]
+    if name in modules:
+        return sorted(names, key=lambda other: abs(order.index(other) - order.index(name)))[:3]
+    return difflib.get_close_matches(name, names, n=3, cutoff=0)

@@ -1,0 +1,1 @@
+"""How good outputs are: against the dense model's, or against labels."""

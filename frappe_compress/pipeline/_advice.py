@@ -1,0 +1,73 @@
+"""What the user is told: before the work, whether it can pay; and after it, what to beware of."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+
+from torch import nn
+
+from frappe_compress._progress import Progress
+from frappe_compress.blocks._layout import Choice, Layout
+from frappe_compress.model._cost import Profile
+from frappe_compress.model._select import Selection
+from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.pipeline._job import Job
+
+FAR = "the compressed model is far from the dense one"
+_KERNELS_GIVE = 0.75  # of their cost, at about the most that a network bears
+_HIGHER = (1.5, 2.25, 3.5)  # the multiples of a harmful rank that are tried
+
+
+def advise(selection: Selection, profile: Profile, share: float | None, progress: Progress) -> None:
+    """Say where the cost lies, and warn if keeping only this ``share`` is a job for other tools."""
+    kernels = pointwise = 0.0
+    for name, layer in selection.layers.items():
+        part = profile.macs_of(selection.originals[name]) / (profile.macs or 1)
+        if len(Layout.of(layer, "cp3").shape) > 2 or isinstance(layer, nn.Linear):
+            kernels += part
+        else:
+            pointwise += part
+    progress.note(
+        f"{kernels:.0%} of the MACs are in layers that shrink well, {pointwise:.0%} in 1×1 "
+        f"convolutions, which shrink little, and {max(1 - kernels - pointwise, 0):.0%} stay as they are"
+    )
+    if share is not None and pointwise and _KERNELS_GIVE * kernels < (1 - share) / 2:
+        warnings.warn(
+            f"this budget would have to come mostly out of 1×1 layers, since only {kernels:.0%} of "
+            "the MACs are in larger kernels. CP is the wrong tool for that, and usually loses much "
+            "accuracy. A smaller input or int8 alone (export_onnx with precision='int8') tends to "
+            "do better; `frappe-compress tradeoff` measures both",
+            stacklevel=4,
+        )
+
+
+def better_ranks(job: Job, ranks: Mapping[str, Choice]) -> str:
+    """For named layers that lose much: the next higher ranks that do not, by trying them."""
+    largest = {n: Layout.of(job.layers[n], f).largest_saving_rank for n, (_, f) in ranks.items()}
+    tried = [dict(ranks)]
+    for factor in _HIGHER:
+        higher = {n: (min(math.ceil(r * factor), largest[n]), f) for n, (r, f) in ranks.items()}
+        if higher not in tried and (found := job.fidelity(higher)) and not found.poor:
+            numbers = {name: rank for name, (rank, _) in higher.items()}
+            rank = numbers if len(numbers) > 1 else next(iter(numbers.values()))
+            return f"rank={rank} with example_input= or calibration=, which passed our check"
+        tried.append(higher)
+    return "leaving the layer dense, since no higher rank that we tried passed our check"
+
+
+def caution(found: Fidelity | None, remedy: str, has_forward: bool) -> str:
+    if found is None:
+        return "calibration has too few samples to hold any out, so the result is unchecked"
+    if not found.poor:
+        return ""
+    remedies = [
+        remedy or "a larger budget or higher ranks, or Tolerance",
+        *["real inputs as calibration="] * (found.inputs != "real"),
+        *["a forward= that returns only what you use"] * (not has_forward and found.drop is None),
+    ]
+    return (
+        f"{FAR}, so check its score. {found} "
+        f"Try {'; '.join(remedies)}; or finetune with the dense model as teacher"
+    )

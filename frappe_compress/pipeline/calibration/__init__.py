@@ -1,1 +1,0 @@
-"""Fitting blocks to what layers compute on sample inputs."""

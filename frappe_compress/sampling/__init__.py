@@ -1,0 +1,1 @@
+"""The inputs that blocks are fitted to, planned with and judged on."""

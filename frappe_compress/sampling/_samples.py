@@ -1,0 +1,179 @@
+"""Three sets of inputs that share no sample: to fit on, to plan with, and for the verdict."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from frappe_compress._settings import Settings
+from frappe_compress.blocks._layout import Dense, outputs_of
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._draw import Drawn, Pool
+from frappe_compress.data._outputs import outputs_on
+from frappe_compress.model._cost import Profile
+from frappe_compress.model._patches import positions_needed
+from frappe_compress.objective._emphasis import is_class_scores
+from frappe_compress.sampling._augment import is_photograph
+from frappe_compress.sampling._excite import excite, recognises
+from frappe_compress.sampling._source import Source, check_finite, to_channels_last
+from frappe_compress.sampling._synthetic import like
+
+# The work of one dense pass over a set, in MACs, at an effort of 1.
+_FIT, _VERDICT, _BACKWARD = 1.2e12, 6e11, 1e11
+_SYNTHETIC = 0.25  # of the first two, since making a sample takes several passes
+_NAMED = 0.025  # for a few named layers with synthetic inputs, where a call should take seconds
+_MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, counted in MACs
+FEWEST, _MOST = 8, 1024
+_VARIED = 64  # samples, however many positions each has
+_OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
+_MOST_VIEWS = 10  # of one photograph
+_MOST_ELEMENTS = 2**26  # of the inputs in a set that is held in memory
+# Values in a batch's layers: in all, as a backward pass holds them; in the largest one, where the
+# allocator still reuses memory; and those alive at once, in a batch that blocks are solved on.
+_BACKWARD_VALUES, _STREAMED_VALUES, HELD_VALUES = 2**26, 7.5e6, 250_000_000
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Inputs in random order, as single samples or, if those do not run, as the user's batches.
+
+    Attributes
+    ----------
+    fit, plan, verdict
+        The last two are empty if there are too few samples to spare any.
+    few
+        How many of a set can be afforded in a backward pass.
+    views
+        How many augmented copies the fit should add to its samples.
+    """
+
+    source: Source
+    fit: Drawn
+    plan: list[Batch]
+    verdict: Drawn
+    few: int
+    views: int = 0
+
+    def room(self, purpose: str) -> float:
+        """How many input values a batch may have: for "backward", "streamed" or "held"."""
+        values = self.source.profile.activations or [1]
+        loads = {
+            "backward": sum(values) / _BACKWARD_VALUES,
+            "streamed": max(values) / _STREAMED_VALUES,
+            "held": min(sum(values), 6 * max(values)) / HELD_VALUES,
+        }
+        return self.source.example.elements() / max(loads[purpose], 1e-9)
+
+    def groups(self, samples: Iterable[Batch], purpose: str = "backward") -> Iterator[list[Batch]]:
+        """The samples in groups that can be joined. No more than a batch is read ahead."""
+        room, held = self.room(purpose) * self.source.joinable, 0
+        waiting: dict[Any, list[Batch]] = defaultdict(list)
+        for sample in samples:
+            if waiting and held + sample.elements() > room:
+                yield (group := waiting.pop(max(waiting, key=lambda key: len(waiting[key]))))
+                held -= sum(map(Batch.elements, group))
+            waiting[sample.outline()].append(sample)
+            held += sample.elements()
+        yield from waiting.values()
+
+    def join(self, group: Sequence[Batch]) -> Batch:
+        batch = Batch.join(group) if self.source.joinable else group[0]
+        check_finite([batch])
+        batch = batch.map(to_channels_last) if self.source.channels_last else batch
+        return replace(batch, observe=self.source.example.observe)
+
+    def batches(self, samples: Iterable[Batch], purpose: str = "backward") -> Iterator[Batch]:
+        return map(self.join, self.groups(samples, purpose))
+
+    @property
+    def usage(self) -> dict[str, int | None]:
+        """How many of the user's inputs were used, and how many there are if that is known."""
+        if not isinstance(pool := self.source.origin, Pool):
+            return {}
+        sets: tuple[Any, ...] = self.fit, self.plan, self.verdict
+        used = sum(len(s) if self.source.joinable else sum(map(len, s)) for s in sets)
+        return {"used": used, "available": pool.size}
+
+
+def sample(
+    model: nn.Module,
+    layers: Collection[Dense],
+    source: Source,
+    settings: Settings,
+    *,
+    planned: bool,
+    named: bool = False,
+    least: int = FEWEST,
+) -> Samples:
+    """Draw as many samples as the layers need and the effort allows.
+
+    Only a ``planned`` call gets samples to plan with. One with ``named`` layers gets few synthetic
+    ones. The fit gets ``least`` samples or more, if they can be afforded.
+    """
+    example, outputs = source.example, outputs_on(model, source.example)
+    work = source.profile.macs + _MACS_FOR_EACH_VALUE * sum(source.profile.activations)
+    share = 1.0 if source.kind == "real" else _NAMED if named else _SYNTHETIC
+    held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
+
+    def afforded(macs: float, most: float, least: int = FEWEST) -> int:
+        return int(max(min(settings.effort * macs * len(example) / max(work, 1), most), least))
+
+    most = _MOST * settings.effort * share**0.5
+    most = most if source.kind == "real" else min(most, held)
+    fit = afforded(
+        _FIT * share,
+        min(max(needed_by(layers, source.profile, len(example), settings.effort), least), most),
+    )
+    classifier = is_class_scores(outputs)
+    verdict = afforded(_VERDICT * share, most if classifier else max(fit / 4, 32 * share), 4)
+    few = afforded(_BACKWARD, min(held, fit))
+    plan = planned * (min(256, held, max(few, verdict // 2)) if source.kind == "real" else few // 2)
+    if isinstance(origin := source.origin, Pool):
+        drawn = origin.draw(fit + plan + verdict, settings.seed, source.joinable)
+    else:
+        drawn = like(origin, fit + plan + verdict, settings.seed, source.joinable)
+    if not source.joinable:
+        fit, plan, verdict, few = (math.ceil(n / len(example)) for n in (fit, plan, verdict, few))
+    # With too few, the fit comes first. But a classifier's rare changes of answer need a quarter.
+    count, wanted = len(drawn), fit
+    verdict = min(
+        verdict, count - 1, max(math.ceil(count / (4 if classifier else 8)), count - fit - few)
+    )
+    plan = max(0, min(plan, count - verdict - 1, max(math.ceil(count / 12), count - verdict - fit)))
+    fit = count - verdict - plan
+    samples = Samples(source, drawn[:fit], list(drawn[fit : fit + plan]), drawn[fit + plan :], few)
+    if not recognises(outputs):
+        return samples
+    if source.kind == "synthetic":
+        return _excited(model, samples, settings)
+    views = min(max(wanted - fit, 0), (_MOST_VIEWS - 1) * fit) * is_photograph(example)
+    return replace(samples, views=views)
+
+
+def needed_by(layers: Iterable[Any], found: Profile, samples: int, effort: float) -> int:
+    """How many samples give each layer its positions. The profile is of so many ``samples``."""
+    needed = _VARIED * effort
+    for layer in layers:
+        if values := sum(math.prod(call.after) for call in found.calls.get(layer, ())):
+            positions = values / outputs_of(layer) / samples
+            needed = max(needed, _OVERSUPPLY * positions_needed(layer, effort) / positions)
+    return math.ceil(needed)
+
+
+def _excited(model: nn.Module, samples: Samples, settings: Settings) -> Samples:
+    generator = torch.Generator("cpu").manual_seed(settings.seed)
+    sets: dict[str, Any] = {"fit": [], "plan": [], "verdict": []}
+    total = sum(len(getattr(samples, name)) for name in sets)
+    with settings.progress.stage("making synthetic inputs", total) as tick:
+        for name, made in sets.items():
+            for group in samples.groups(getattr(samples, name)):
+                batch = excite(model, samples.join(group), generator)
+                made += batch.split(1) if samples.source.joinable else [batch]
+                tick(len(group))
+    return replace(samples, **sets)

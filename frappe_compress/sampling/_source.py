@@ -1,0 +1,168 @@
+"""Where one call's inputs come from: the user's data, their example, or a guess."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from frappe_compress._state import seeded
+from frappe_compress.data._batch import Batch, Forward
+from frappe_compress.data._draw import Pool
+from frappe_compress.data._outputs import explained, output_tensors
+from frappe_compress.data._reader import Reader
+from frappe_compress.model._cost import Profile, profile
+from frappe_compress.model._heads import Heads, selects
+from frappe_compress.sampling._guess import guess_example, guess_shape, norm_misfit
+from frappe_compress.sampling._synthetic import InimitableError, check_imitable, is_blank
+
+_MISFIT = math.log(8)  # between an example's scale and the one that batch norm remembers
+_ADVICE = "pass one real batch as example_input=, or better a data set as calibration="
+
+
+@dataclass(frozen=True)
+class Source:
+    """Inputs that samples can be drawn from, and how the model runs on them.
+
+    Attributes
+    ----------
+    origin
+        The user's data, or the example that synthetic inputs imitate.
+    example, joinable
+        Two samples; or if samples cannot be split and joined, one of the user's batches.
+    profile
+        The model's pass over ``example``.
+    channels_last
+        Whether the model does the same on inputs in that layout, in which it runs faster.
+    """
+
+    origin: Pool | Batch
+    example: Batch
+    joinable: bool
+    profile: Profile
+    channels_last: bool
+
+    @classmethod
+    def of(cls, model: nn.Module, origin: Pool | Batch) -> Source:
+        first = origin.first if isinstance(origin, Pool) else origin
+        name = "calibration" if isinstance(origin, Pool) else "example_input"
+        check_finite([first], name)
+        example, joinable = small_example(model, first, name)
+        if selects(example.run(model)):
+            example = replace(example, observe=Heads(model, example))
+        flexible = False
+        with suppress(Exception), seeded(0):  # it may call view, or draw noise in memory's order
+            state = torch.get_rng_state()
+            example.map(to_channels_last).run(model)
+            flexible = torch.get_rng_state().equal(state)
+        return cls(origin, example, joinable, profile(model, example, name), flexible)
+
+    @property
+    def kind(self) -> str:
+        return "real" if isinstance(self.origin, Pool) else "synthetic"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """All that one call knows of the model's inputs.
+
+    Attributes
+    ----------
+    example
+        The user's, at whose size costs are counted.
+    doubt
+        What the user should be told if the source is a guess, or if none could be guessed.
+    """
+
+    forward: Forward | None
+    example: Batch | None = None
+    source: Source | None = None
+    doubt: str = ""
+
+
+def find_inputs(
+    model: nn.Module,
+    calibration: Any,
+    example: Batch | None,
+    forward: Forward | None,
+    *,
+    borrowed: bool,
+) -> Inputs:
+    """The best inputs to be had. A ``borrowed`` example may have been given for its size alone."""
+    try:
+        return Inputs(forward, example, *_source(model, calibration, example, forward))
+    except InimitableError as error:
+        if not borrowed:
+            raise
+        doubt = f"the result is unchecked, and rests on the weights alone: {error}"
+        return Inputs(forward, example, None, doubt)
+
+
+def _source(
+    model: nn.Module, calibration: Any, example: Batch | None, forward: Forward | None
+) -> tuple[Source | None, str]:
+    if calibration is not None:
+        return Source.of(model, Pool(Reader(model, forward, "calibration"), calibration)), ""
+    if example is None:
+        if (shape := None if forward else guess_shape(model)) is None:
+            return None, (
+                "compress got no inputs and could not guess any, so the result is unchecked "
+                f"and rests on the weights alone; {_ADVICE}"
+            )
+        return _guessed(model, shape, "compress got no inputs")
+    source = Source.of(model, example)
+    if is_blank(example):
+        problem = "example_input is constant, and shows no scale"
+        if example.forward or len(example.tensors()) > 1 or example.tensors()[0].ndim < 3:
+            raise InimitableError(f"{problem}; {_ADVICE}")
+        return _guessed(model, tuple(example.tensors()[0].shape[1:]), problem)
+    check_imitable(example)
+    if (norm_misfit(model, source.example) or 0) > _MISFIT:
+        warnings.warn(
+            "example_input is scaled very differently from the data that the model's "
+            f"batch norms were trained on, which can cost accuracy; {_ADVICE}",
+            stacklevel=5,
+        )
+    return source, ""
+
+
+def _guessed(model: nn.Module, shape: tuple[int, ...], problem: str) -> tuple[Source, str]:
+    values = (guess := guess_example(model, shape)).tensors()[0]
+    return Source.of(model, guess), (
+        f"{problem}, so it worked with synthetic ones of a guessed kind (shape {shape}, mean "
+        f"{values.mean():.2g}, deviation {values.std():.2g}); {_ADVICE}"
+    )
+
+
+def small_example(model: nn.Module, first: Batch, name: str) -> tuple[Batch, bool]:
+    """Two samples that the model runs on, and True; or else the whole batch, and False."""
+    first = replace(first, target=None)
+    with suppress(Exception):
+        pair = first[:2]
+        output_tensors(Batch.join([pair[:1], pair[-1:]]).run(model))
+        return pair, True
+    with explained(first, name):
+        output = first.run(model)
+    output_tensors(output)
+    return first, False
+
+
+def to_channels_last(value: Tensor) -> Tensor:
+    return value.to(memory_format=torch.channels_last) if value.ndim == 4 else value
+
+
+def check_finite(batches: Iterable[Batch], name: str = "calibration") -> None:
+    # With forward=, a batch may hold labels that are NaN.
+    for value in (v for batch in batches if batch.forward is None for v in batch.tensors()):
+        if (
+            value.is_floating_point()
+            and value.numel()
+            and not all(map(torch.isfinite, value.aminmax()))
+        ):
+            raise ValueError(f"{name} has NaN or infinite values; remove those samples")
