@@ -2,7 +2,6 @@
 
 A layer's knee is the smallest rank at which replacing it alone, with no fine-tuning or calibration,
 loses at most one point of its task's score, or 0.1 dB. It is found by bisection, to within 15%.
-On the zoo, FRAPPE's pick is also tried with one example, which calibrates the block.
 Measurements are kept in the output folder, so a run resumes.
 """
 
@@ -17,7 +16,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 import frappe_compress as fc
 from benchmarks.vbmf import vbmf_rank
@@ -74,25 +73,22 @@ def measure_layer(
     name: str,
     lost_by: Callable[[nn.Module], float],
     ledger: Path,
-    example: Tensor | None = None,
 ) -> Layer:
     """``lost_by`` gives the points that a compressed copy of ``model`` loses."""
     conv = convolutions(model)[name]
     losses, largest = json.loads(ledger.read_text()) if ledger.exists() else {}, cp_rank(conv, 1.0)
 
-    def lost(rank: int, example: Tensor | None = None) -> float:
-        key = str(rank) if example is None else f"{rank} with an example"
+    def lost(rank: int) -> float:
+        key = str(rank)
         if rank < largest and key not in losses:
             small = copy.deepcopy(model)
-            fc.compress(small, name, rank=rank, example_input=example, progress=False)
+            fc.compress(small, name, rank=rank, progress=False)
             losses[key] = round(lost_by(small), 6)
             ledger.write_text(json.dumps(losses))
         return float(losses.get(key, 0.0))
 
     picks = {rule: (rank := pick(conv), lost(rank)) for rule, pick in RULES.items()}
     knee = find_knee(lost, dict(picks.values()), largest)
-    if example is not None:
-        picks["FRAPPE, with one example"] = (rank := picks["FRAPPE"][0], lost(rank, example))
     return Layer(conv, knee, picks)
 
 
@@ -116,14 +112,13 @@ def study_cifar(model: nn.Module, batches: list[Any], every: int, stem: Path) ->
 def study_zoo(task: Any, unit: float, every: int, stem: Path) -> dict[str, Layer]:
     """Convolutions with a kernel above 1×1, by the task's own score."""
     model = for_inference(task.model())
-    dense, example = task.score(model), task.calibration()[:1]
+    dense = task.score(model)
     return {
         name: measure_layer(
             model,
             name,
             lambda small: (dense - task.score(small)) / unit,
             Path(f"{stem}_{name}.json"),
-            example,
         )
         for name in list(spatial_layers(model))[::every]
     }

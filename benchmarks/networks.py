@@ -6,6 +6,7 @@ timm's weights are downloaded on first use. docs/benchmarks.md describes the res
 import argparse
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,23 +26,27 @@ Model = Callable[[Tensor], Any]
 
 @dataclass(frozen=True)
 class Network:
-    """``labels`` is None unless it is a classifier, and ``task_score`` is None if it is one."""
+    """``labels`` is None unless it is a classifier, and ``task_score`` is None if it is one.
+
+    The test inputs are read anew each time, so that they take no memory during a measurement.
+    """
 
     name: str
     model: nn.Module
     calibration: Tensor
-    test: Tensor
+    test: Callable[[], Tensor]
+    size: tuple[int, ...]
     labels: Tensor | None = None
     task_score: Callable[[Model], float] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return 1, *self.test.shape[1:]
+        return 1, *self.size
 
     @torch.no_grad()
     def outputs(self, model: Model, inputs: Tensor | None = None) -> Tensor:
         """A row for each input; by default, for each test input."""
-        rows, inputs = [], self.test if inputs is None else inputs
+        rows, inputs = [], self.test() if inputs is None else inputs
         for batch in inputs.split(max(1, 2**20 // inputs[0].numel())):
             found = getattr(output := model(batch), "logits", output)
             parts = found if isinstance(found, tuple | list) else [found]
@@ -70,28 +75,29 @@ def network(name: str, args: argparse.Namespace) -> Network:
     """``args`` has the folders ``data``, ``resnets`` and ``zoo``."""
     if name in CIFAR:
         data, model = cifar10(args.data), trained(name, args.resnets)
-        inputs = images(data.train, 1024), images(data.test, 10_000)
-        return Network(name, model, *inputs, data.test.labels)
+        inputs = images(data.train, 1024), partial(images, data.test, 10_000)
+        return Network(name, model, *inputs, (3, 32, 32), data.test.labels)
     zoo = zoo_module(args.zoo)
     if name in ("dncnn", "wnet", "yolo"):
         task, folder = zoo.TASKS[name], {"dncnn": "grey", "wnet": "drive", "yolo": "coco"}[name]
         test = zoo.images(f"{folder}/test")[:8]
         test = zoo.noisy(test) if name == "dncnn" else test
-        return Network(name, task.model(), task.calibration(), test, None, task.score)
+        return Network(
+            name, task.model(), task.calibration(), lambda: test, task.shape[1:], None, task.score
+        )
     model, prepare = (zoo.TASKS[name].model(), zoo.caffe) if name in ZOO else _from_hub(name)
     labels = torch.tensor([int(path.stem.split("_")[1]) for path in zoo.files("imagenet/test")])
-    calibration, test = (prepare(zoo.images(f"imagenet/{n}")) for n in ("calibration", "test"))
-    return Network(name, for_inference(model), calibration, test, labels)
+    inputs = (
+        prepare(zoo.images("imagenet/calibration")),
+        lambda: prepare(zoo.images("imagenet/test")),
+    )
+    return Network(name, for_inference(model), *inputs, (3, 224, 224), labels)
 
 
 def _from_hub(name: str) -> tuple[nn.Module, Any]:
     import timm
 
-    model: Any
-    if name == "lite0":
-        model = _lite0()
-    else:
-        model = timm.create_model(f"{name}.a1_in1k", pretrained=True)
+    model: Any = _lite0() if name == "lite0" else timm.create_model(f"{name}.a1_in1k", True)
     return model, Normalize(model.pretrained_cfg["mean"], model.pretrained_cfg["std"])
 
 

@@ -55,7 +55,7 @@ def data_aware_svd(dense: nn.Module, images: Tensor, shape: tuple[int, ...]) -> 
     spectra = {conv: torch.linalg.eigh(moment.double()) for conv, moment in moments.items()}
 
     def plan(price: float) -> Iterator[tuple[Any, int, float]]:
-        """Each layer's best rank if a MAC costs this much log energy, and the MACs that it saves."""
+        """Each layer's best rank at this price of a MAC, and the MACs that it saves."""
         for conv, (values, _) in spectra.items():
             costs = torch.arange(1, len(values) + 1) * (conv.weight[0].numel() + len(values))
             saved = (conv.weight.numel() - costs) * positions[conv]
@@ -125,8 +125,17 @@ def main() -> None:
     times = list(zip(*(compare(timers) for _ in range(3)), strict=True))
     header("Method", "Fewer MACs", "Top-1", "KL", "ms", "Range")
     for name, (fewer, score, distance), ms in zip(cases, figures, times, strict=True):
-        row(name, fewer, score, f"{distance:.3f}", statistics.median(ms), f"{min(ms):.1f}–{max(ms):.1f}")
-    points = {n: (statistics.median(ms), f[1]) for n, f, ms in zip(cases, figures, times, strict=True)}
+        row(
+            name,
+            fewer,
+            score,
+            f"{distance:.3f}",
+            statistics.median(ms),
+            f"{min(ms):.1f}–{max(ms):.1f}",
+        )
+    points = {
+        n: (statistics.median(ms), f[1]) for n, f, ms in zip(cases, figures, times, strict=True)
+    }
     draw(points, args.model).savefig(args.output / "peers.png")
 
 
@@ -145,7 +154,15 @@ def draw(points: dict[str, tuple[float, float]], title: str) -> Figure:
         place = ms, max(score, top - 12)
         axes.plot(*place, "v" if score < place[1] else "o", color=colour, ms=9)
         offset = (0, -26 if "frappe" in name else 9)
-        axes.annotate(f"{name}\n{score:.1f}%", place, offset, textcoords="offset points", ha="center", color=colour, fontsize=9)
+        axes.annotate(
+            f"{name}\n{score:.1f}%",
+            place,
+            offset,
+            textcoords="offset points",
+            ha="center",
+            color=colour,
+            fontsize=9,
+        )
     axes.set(xlabel="milliseconds for one image in onnxruntime", ylabel="top-1 accuracy (%)")
     axes.set(xlim=(0, 1.15 * max(ms for ms, _ in points.values())), ylim=(top - 12.6, top + 2.2))
     axes.set_title(f"{title} at half the MACs, from 512 unlabelled images and no training")

@@ -40,18 +40,26 @@ def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
     net = network(name, args)
     dense, macs = net.dense_outputs(args.output), count_macs(net.model, net.shape)
     before = net.task_score(net.model) if net.task_score else net.accuracy(dense)
-    options = {"rank": fc.Budget(macs=1 / fewer), "calibration": net.calibration, "seed": args.seed}
+    options: dict[str, Any] = {
+        "rank": fc.Budget(macs=1 / fewer),
+        "calibration": net.calibration,
+        "seed": args.seed,
+    }
+    if args.rule != "budget":
+        options = {"example_input": net.calibration[:1]} if args.rule == "example" else {}
     options |= {} if args.effort is None else {"effort": args.effort}
     with recorded_warnings() as caught:
         cost = measure(lambda: fc.compress(net.model, progress=False, **options))
     score, distance = net.judge(net.model, dense)
-    found = fc.summary(net.model, net.test[:1]).fidelity
+    found = fc.summary(net.model, net.calibration[:1]).fidelity
     return {
         "macs": round(count_macs(net.model, net.shape) / macs, 4),
         "dense": round(before, 2),
         "score": round(score, 2),
         "distance": round(distance, 4),
-        "drop_interval": getattr(found, "drop_interval", None),
+        "estimate": "{:.1f} ({:.1f} to {:.1f})".format(found.drop, *found.drop_interval)
+        if found and getattr(found, "drop_interval", None)
+        else "",  # type: ignore[misc]
         "warned": bool(warned(caught)),
         "seconds": round(cost.seconds),
         "peak_gb": round(cost.peak_mb / 1000, 1),
@@ -68,8 +76,20 @@ def slips(name: str, fewer: float, now: dict[str, Any], then: dict[str, Any]) ->
 
 
 def cells(case: str, found: dict[str, Any]) -> list[object]:
-    figures = found["dense"], found["score"], f"{found['distance']:.4f}", found["seconds"]
-    return [case, *figures, f"{found['peak_gb']:.1f}", "yes" * found["warned"]]
+    figures = (
+        1 / found["macs"],
+        found["dense"],
+        found["score"],
+        f"{found['distance']:.4f}",
+        found["seconds"],
+    )
+    return [
+        case,
+        *figures,
+        f"{found['peak_gb']:.1f}",
+        found.get("estimate", ""),
+        "yes" * found["warned"],
+    ]
 
 
 def main() -> None:
@@ -79,6 +99,12 @@ def main() -> None:
     parser.add_argument("--zoo", type=Path, help="folder with zoo.py and its data")
     parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(CASES)}")
     parser.add_argument("--fewer", type=float, help="only this reduction of the MACs")
+    parser.add_argument(
+        "--rule",
+        choices=("budget", "example", "nothing"),
+        default="budget",
+        help="or the default rule, with one example or no input",
+    )
     parser.add_argument("--effort", type=float)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--checkout", type=Path, help="run another release, from this folder")
@@ -86,14 +112,26 @@ def main() -> None:
     parser.add_argument("--table", action="store_true")
     args = parser.parse_args()
     known = json.loads(FIGURES.read_text(encoding="utf-8")) if FIGURES.exists() else {}
-    header("Case", "Dense", "Score", "KL or error", "Seconds", "Peak GB", "Warned")
+    header(
+        "Case",
+        "Fewer MACs",
+        "Dense",
+        "Score",
+        "KL or error",
+        "Seconds",
+        "Peak GB",
+        "Estimated drop",
+        "Warned",
+    )
     slipped = []
     for name in args.models or CASES:
-        for fewer in [args.fewer] if args.fewer else CASES[name][0]:
-            case = f"{name} at {fewer:g}×"
+        for fewer in [args.fewer or 1] if args.fewer or args.rule != "budget" else CASES[name][0]:
+            case = f"{name} at {fewer:g}×" if args.rule == "budget" else f"{name}, {args.rule}"
             found = known[case] if args.table else in_own_process(run, args, name, fewer)
             row(*cells(case, found))
-            slipped += slips(name, fewer, found, known[case]) if case in known else []
+            slipped += (
+                slips(name, fewer, found, known[case]) if case in known and not args.effort else []
+            )
             if args.record:
                 known[case] = found
                 text = json.dumps(known, indent=1, ensure_ascii=False)

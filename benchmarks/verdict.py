@@ -82,7 +82,7 @@ def main() -> None:
             lost = 100.0 * (dense.argmax(1) == labels) - 100.0 * (test.argmax(1) == labels)
             true, noise = float(lost.mean()), 1.645 * float(lost.std()) / len(lost) ** 0.5
             evidence = _drop.evidence(got, held, None)
-            drop, (low, high) = _drop.estimate(evidence, args.inputs != "real")
+            drop, (low, high) = _drop.estimate(evidence, args.inputs)
             holds = (
                 "yes"
                 if low <= true <= high

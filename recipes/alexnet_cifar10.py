@@ -26,8 +26,8 @@ CEILING = 100  # the paper's, and the same for every method that needs one
 PAPERS_PICK = 40
 MACS = 0.3
 NO_CIFAR = (
-    "This run therefore uses scikit-learn's 8×8 digits, and not CIFAR-10. For the real demo, unpack "
-    "cifar-10-binary.tar.gz from https://www.cs.toronto.edu/~kriz/cifar.html, and run\n"
+    "This run therefore uses scikit-learn's 8×8 digits, and not CIFAR-10. For the real demo,\n"
+    "unpack cifar-10-binary.tar.gz from https://www.cs.toronto.edu/~kriz/cifar.html, and run\n"
     "    CIFAR10_DIR=/that/folder make demo"
 )
 
@@ -97,9 +97,9 @@ def main() -> None:
     fc.report(table, stem.with_suffix(".html"), accuracy=scores, curve=curve, estimate=estimate)
     assert table.fidelity and table.total.dense_ms and table.total.ms
     print(
-        f"{table}\n\nWe estimated a loss of {table.fidelity.drop:.1f} points. On the test images it is "
-        f"{scores[0] - scores[1]:.1f} ({scores[0]:.2f}% -> {scores[1]:.2f}%), at a measured "
-        f"{table.total.dense_ms / table.total.ms:.2f}x the speed.\nOpen {stem}.html"
+        f"{table}\n\nWe estimated a loss of {table.fidelity.drop:.1f} points. On the test images "
+        f"it is {scores[0] - scores[1]:.1f} ({scores[0]:.2f}% -> {scores[1]:.2f}%), at a "
+        f"measured {table.total.dense_ms / table.total.ms:.2f}x the speed.\nOpen {stem}.html"
     )
 
 

@@ -195,6 +195,7 @@ def test_tradeoff_calibrates_once_and_marks_the_dense_int8(cli, clock, tmp_path,
         ("dense", "onnxruntime-int8"),
         ("0.6", "torch"),
         ("0.4", "torch"),
+        ("smaller input 7×7", "torch"),
     ]
     assert len(made) == 1 and (tmp_path / "t.png").read_bytes().startswith(b"\x89PNG")
 

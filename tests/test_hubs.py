@@ -51,7 +51,8 @@ def test_size_statistics_and_class_names_are_the_published_ones(folder):
 
 
 def test_from_a_name_to_a_file_and_one_last_sentence(folder, capsys, tmp_path):
-    line = "compress hf:net --data photos/cat --macs 0.7 --effort 0.25 --any-size -o fast.onnx --report r.html"
+    line = "compress hf:net --data photos/cat --macs 0.7 --effort 0.25 --any-size"
+    line += " -o fast.onnx --report r.html"
     assert main(line.split()) == 0
     first, *_, last = capsys.readouterr().out.splitlines()
     assert first.startswith("Expect to lose about") and first in (tmp_path / "r.html").read_text()
@@ -63,7 +64,8 @@ def test_timms_facts_come_with_weights_of_ones_own(folder, capsys):
     import torch
 
     torch.save(timm.create_model("test_resnet").state_dict(), "own.pt")
-    assert main("compress timm:test_resnet --weights own.pt --rank 4 -o s --json".split()) == 0
+    line = "compress timm:test_resnet --weights own.pt --rank 4 -o s --json"
+    assert main(line.split()) == 0
     stem = json.loads(capsys.readouterr().out)["layers"][0]
     assert stem["dense_macs"] == stem["dense_params"] * 80 * 80  # its published size is 160
 

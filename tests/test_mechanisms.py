@@ -286,3 +286,14 @@ def test_blocks_survive_rounding(on_and_off):
 
     (both, unprepared), (unpenalised, _) = on_and_off(harms, _regression, "ROUNDING", 1e-9)
     assert both < 0.9 * min(unprepared, unpenalised)
+
+
+def test_a_detectors_loss_does_not_depend_on_where_its_channels_are():
+    maps = torch.randn(32, 6, 10, 10) + torch.tensor([0.0, 0, 0, -6, -6, -6]).view(6, 1, 1)
+    maps[:, 2] = 14 * (torch.rand(32, 10, 10) < 0.02) - 11.0
+    noisy, losses = maps + torch.randn_like(maps) * (maps[:, 2:3] < 0), []
+    for arrange in (torch.clone, lambda v: v.permute(0, 2, 3, 1), lambda v: v.flatten(2).mT):
+        emphasis = _emphasis.Emphasis([Batch((torch.zeros(32, 1),), 32)], [[arrange(maps)]])
+        losses.append(float(emphasis.loss([arrange(noisy)], [arrange(maps)])))
+        assert emphasis.guess == "maps of logits that are mostly off"
+    assert losses == pytest.approx([losses[0]] * 3, rel=1e-4)

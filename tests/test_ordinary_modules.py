@@ -9,33 +9,27 @@ from torch.ao import quantization
 from torch.nn.utils import prune
 
 import frappe_compress as fc
-from tests.helpers import digits, macs, params, ranks, relative, small_cnn
+from tests.helpers import digits, macs, params, ranks, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-@pytest.mark.parametrize("training", [False, True])
-def test_timm_reparameterises_a_calibrated_model(training):
+def test_timm_reparameterises_a_calibrated_model():
     from timm.models.byobnet import RepVggBlock
     from timm.utils import reparameterize_model
 
-    dense = nn.Sequential(RepVggBlock(16, 16), RepVggBlock(16, 16)).train(training)
+    dense = nn.Sequential(RepVggBlock(16, 16), RepVggBlock(16, 16)).eval()
     inputs = torch.rand(64, 16, 6, 6) + 1
     small = fc.compress(copy.deepcopy(dense), "*.conv_kxk.conv", rank=12, calibration=inputs).eval()
     assert len(ranks(small)) == 2 and relative(small(inputs), dense.eval()(inputs)) < 0.1
     assert relative(reparameterize_model(small)(inputs), small(inputs)) < 1e-5
 
 
-def test_a_bias_stays_in_the_block_if_more_than_the_batch_norm_reads_it():
-    class Forked(nn.Sequential):
-        def forward(self, x):
-            return self[1](y := self[0](x)), y
-
-    dense = Forked(nn.Conv2d(16, 16, 3, bias=False), nn.BatchNorm2d(16)).eval()
-    inputs = torch.randn(64, 16, 6, 6) + 9
+def test_a_block_without_a_bias_still_gives_its_layers_mean():
+    dense, inputs = nn.Sequential(nn.Conv2d(16, 16, 3, bias=False)), torch.randn(64, 16, 6, 6) + 3
     small = fc.compress(copy.deepcopy(dense), rank=8, calibration=inputs)
-    assert small[0].bias is not None and torch.equal(small[1].running_mean, dense[1].running_mean)
-    assert relative(small(inputs)[1], dense(inputs)[1]) < 0.2
+    assert small[0].bias is None
+    assert relative(*(model(inputs).mean((0, 2, 3)) for model in (small, dense))) < 0.02
 
 
 @pytest.fixture
@@ -89,9 +83,3 @@ def test_a_scripted_model_can_read_a_blocks_channels():
 
     model, inputs = fc.compress(Reading(), rank=2), torch.randn(1, 8, 5, 5)
     torch.testing.assert_close(torch.jit.script(model)(inputs), model(inputs))
-
-
-def test_a_folded_bias_is_saved_and_loaded(small):
-    assert small.features[2].bias is None
-    images = digits()[1][0]
-    assert torch.equal(fc.load(small_cnn(), small.state_dict()).eval()(images), small(images))

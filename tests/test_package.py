@@ -73,7 +73,8 @@ def test_examples_in_the_docs_run(path, trained_weights, tmp_path, monkeypatch):
         names = {"model": model, "train": train, "validation": validation, "build_model": small_cnn}
         exec(compile(example, path.name, "exec"), names := {"__name__": __name__, **names})
         models = [value for value in names.values() if isinstance(value, torch.nn.Module)]
-        assert any(map(ranks, models)) or "curve" in names, "the example compressed nothing"
+        written = list(tmp_path.iterdir())
+        assert any(map(ranks, models)) or written, "the example left no block and no file"
 
 
 def test_links_in_the_docs_lead_somewhere():

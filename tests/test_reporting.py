@@ -34,7 +34,7 @@ def test_totals_equal_torchs_counts(trained):
     )
     assert [row.rank for row in table.layers] == [None, 4, 6, None]
     assert sum(row.macs for row in table.layers) == total["macs"]
-    assert "2,304 -> 180" in str(table)
+    assert "2,304 -> 164" in str(table)
 
 
 def test_latency_is_measured_at_the_given_batch_and_stated_plainly(trained):

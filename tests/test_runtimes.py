@@ -355,7 +355,7 @@ class Slowed(nn.Conv2d):
     repeats = 1
 
     def forward(self, x):
-        return [super(Slowed, self).forward(x) for _ in range(self.repeats)][0]
+        return [super(Slowed, self).forward(x) for _ in range(self.repeats)][-1]
 
 
 def test_a_layer_is_keyed_and_timed_by_all_that_it_does(tmp_path, monkeypatch):

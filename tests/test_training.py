@@ -200,7 +200,7 @@ def test_a_rate_that_does_harm_is_lowered(monkeypatch):
     model[0].weight.data += 0.0001 * torch.randn(8, 3, 3, 3)
     before = relative(model(inputs), dense(inputs))
     monkeypatch.setattr(Pace, "apply", lambda *args: 0.1)
-    fc.finetune(model, list(inputs.split(20)), teacher=dense, epochs=8)
+    fc.finetune(model, list(inputs.split(20)), teacher=dense, epochs=8, lr=1e-2)
     assert relative(model(inputs), dense(inputs)) < 0.9 * before
 
 

@@ -60,7 +60,7 @@ class CPBlock(nn.Sequential):
         super().__init__()
         self.form = "cp3" if isinstance(layer, Transposed) else form
         self.error: float | None = None
-        self._had_bias = layer.bias is not None  # calibration may add one
+        self._had_bias = layer.bias is not None  # earlier releases' calibration added one
         with plain_tensors():
             self.extend(self._build(layer, check_rank(rank), bias or layer.bias is not None))
             self.to_empty(device=layer.weight.device).to(layer.weight.dtype)

@@ -39,7 +39,7 @@ def imported(name: str | None) -> Any:
 
 
 def open_model(args: Namespace) -> nn.Module:
-    """Build the model, and give ``args`` what was published with it, unless the user said better."""
+    """Build the model, and fill the gaps in ``args`` with what was published with it."""
     options: dict[str, Any] = {} if args.classes is None else {"num_classes": args.classes}
     facts: dict[str, Any] = {}
     if on_a_hub(args.model):

@@ -122,7 +122,7 @@ def statistics(args: Namespace) -> tuple[Any, Any]:
 
 
 def _class_numbers(train: Listing, names: list[list[str]] | None) -> dict[str, int]:
-    """By the model's own ``names`` for its classes if it has any, else as ``ImageFolder`` counts."""
+    """By the model's own ``names`` if it has any, else as ``ImageFolder`` counts."""
     if train.classes is None:
         return {}
     folders = sorted(p.name for p in train.folder.iterdir() if p.is_dir() and not is_hidden(p))

@@ -23,7 +23,7 @@ def earlier_readings(args: Namespace, model: nn.Module) -> Iterator[Data]:
 
 
 def _first_folder(path: Path, args: Namespace) -> Data:
-    """The first release's resizing differs from today's, and it took a lone ``val`` folder for the test split."""
+    """The first release resized in another way, and took a lone ``val`` for the test split."""
     from torchvision import datasets, transforms
 
     class Folder(datasets.ImageFolder):  # type: ignore[misc]

@@ -17,7 +17,7 @@ _OFFLINE = ("Connect", "Offline", "Timeout", "Proxy")  # in the names of the cli
 def published(
     name: str, options: dict[str, Any], pretrained: bool
 ) -> tuple[nn.Module, dict[str, Any]]:
-    """The model; and its ``shape``, ``mean``, ``std``, ``crop`` and ``class_names``, where known."""
+    """The model, and any ``shape``, ``mean``, ``std``, ``crop`` and ``class_names`` it has."""
     hub, _, rest = name.partition(":")
     if find_spec(library := _LIBRARIES[hub]) is None:
         raise ImportError(f"{name} needs the {hub} extra: pip install {library}")
@@ -41,11 +41,11 @@ def _downloading(name: str) -> Iterator[None]:
         codes = {getattr(getattr(cause, "response", None), "status_code", None) for cause in causes}
         if codes & {401, 403, 404} or "Validation" in kinds:
             raise ValueError(
-                f"{name} is unknown: it is no folder, and the hub has no such model that you may read"
+                f"{name} is unknown: it is no folder, and no model on the hub that you may read"
             ) from error
         if any(word in kinds for word in (*_OFFLINE, "LocalEntryNotFound")):
             raise OSError(
-                f"{name} is not in the cache, and there is no network connection to the Hugging Face Hub"
+                f"{name} is not in the cache, and there is no network connection to the hub"
             ) from error
         raise
 

@@ -213,7 +213,7 @@ def _model_and_data(sub: Any, output: str) -> None:
     data.add_argument(
         "--shape",
         type=_counts,
-        help="of one input, for an image folder or without --data (default: the published size, or 3,224,224)",
+        help="of one input, unless --data tells it (default: the published one, or 3,224,224)",
     )
 
 

@@ -39,8 +39,8 @@ def list_images(folder: Path) -> dict[str, Listing]:
         found = {"train": _listing(folder)}
     elif len(found) < len(named):
         raise ValueError(
-            f"the folders {', '.join(part.name for _, part in named)} in {folder} look like splits, "
-            "but two are the same one; merge or rename them, or pass one of them"
+            f"the folders {', '.join(part.name for _, part in named)} in {folder} look like "
+            "splits, but two are the same one; merge or rename them, or pass one of them"
         )
     else:
         _ignore(others)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -41,16 +40,6 @@ def outputs_on(model: nn.Module, batch: Batch) -> list[Tensor]:
     """The model's output tensors, with the same noise in every run if it draws any."""
     with same_noise():
         return output_tensors(batch.run(model))
-
-
-def distance(got: list[Tensor], wanted: list[Tensor]) -> float:
-    """The largest relative distance of any output."""
-    if [value.shape for value in got] != [value.shape for value in wanted]:
-        return math.inf
-    pairs = (
-        [v.double().nan_to_num(0, 0, 0) for v in pair] for pair in zip(got, wanted, strict=True)
-    )
-    return max(float(torch.dist(a, b)) / (float(b.norm()) or 1.0) for a, b in pairs)
 
 
 @contextmanager

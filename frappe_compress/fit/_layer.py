@@ -27,9 +27,9 @@ _WORK = 1.5e10
 _STEPS = (10, 300)
 _ITERATIONS = (6, 20)
 _WIDE_ITERATIONS = 25
+_PIECE = 2**22  # values of patches that are gathered at once, so that they stay in the cache
 _MOST_GAIN = 1.25
-_PD = 0.0
-_PRIOR = 1.0
+_PRIOR = 3.0  # samples that the prior is worth, for each input of the regression
 
 
 class LayerFit:
@@ -82,12 +82,17 @@ class LayerFit:
         targets: Tensor,
     ) -> None:
         """Take the ``targets`` at some ``positions`` of an output of this ``shape``."""
-        if self._inner is None:
-            features = sample_patches(self.layer, input, positions, shape)
-        else:
-            features = sample_rows(self.layer, forward(input, self._inner), positions)
-        self._moments = self._moments or Moments(features, targets)
-        self._moments.add(features, targets, weights)
+        given = input if self._inner is None else forward(input, self._inner)
+        axis = 1 - self.layer.weight.ndim  # the channels go last now, or each piece would copy them
+        given = given.movedim(axis, -1).contiguous().movedim(-1, axis)
+        step = max(_PIECE // self._weights[:, 0].numel(), 256)
+        for rows in (slice(start, start + step) for start in range(0, len(positions), step)):
+            if self._inner is None:
+                features = sample_patches(self.layer, given, positions[rows], shape)
+            else:
+                features = sample_rows(self.layer, given, positions[rows])
+            self._moments = self._moments or Moments(features, targets[:, rows])
+            self._moments.add(features, targets[:, rows], weights[rows])
 
     @property
     def unsolved(self) -> bool:
@@ -97,7 +102,7 @@ class LayerFit:
         """Fit or refit the block, with this ``share`` of the steps."""
         solved = [self._solve(group, share) for group in range(len(self._weights))]
         self._factors, biases = [factors for factors, _ in solved], [bias for _, bias in solved]
-        bias = torch.cat(biases) if self._sensitivity.biased else None
+        bias = torch.cat(biases) if self.layer.bias is not None else None
         self.block = from_factors(self.layer, list(map(balance, self._factors)), self._form, bias)
         self._moments = None if final else self._moments
 
@@ -110,13 +115,14 @@ class LayerFit:
         if not (xx.diagonal().isfinite().all() and yx.isfinite().all()):
             raise ValueError("activations on the calibration inputs are NaN or infinite")
         weight = self._weights[group] if self._inner is None else self._factors[group][0].to(xx)
-        # A prior keeps the weight in the directions that few samples reach.
+        # A prior keeps the weight in the directions that few samples reach. The fewer they are,
+        # the more it counts, and the less it trusts their covariance.
+        scarcity = _PRIOR * len(xx) / self._moments.count
         modes = [damped(m, 1e-2).contiguous() for m in mode_covariances(xx, weight.shape[1:])]
-        modes[0] = damped(modes[0], _PD * len(xx) / self._moments.count)
-        modes[0] *= max(_PRIOR * len(xx) / self._moments.count, 1e-3)
+        modes[0] = damped(modes[0], 2 * scarcity) * max(scarcity, 1e-3)
         covariance = reduce(torch.kron, modes) + xx
         cross = yx + multiply_modes(weight, modes, 1).flatten(1)
-        if not self._sensitivity.biased:  # the components have to give the mean too
+        if self.layer.bias is None:  # nor has the block, so its components must give the mean too
             covariance.addr_(mean_x, mean_x)
             cross.addr_(mean_y, mean_x)
         if self._inner is None:
@@ -138,7 +144,7 @@ class LayerFit:
         spread = ((outer @ xx) * outer).sum(1).clamp_min(1e-300)
         outer = outer * (yy / spread).pow(1 / 4).clamp(1, _MOST_GAIN)[:, None]
         bias = mean_y - outer @ mean_x
-        if not self._sensitivity.biased:
+        if self.layer.bias is None:
             outer += bias[:, None] * solve(cholesky(xx.addr(mean_x, mean_x), 1e-4), mean_x[None])
         return [outer, *inner], bias
 

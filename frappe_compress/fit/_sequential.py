@@ -7,10 +7,11 @@ they are held between two of those, and more join as the activations get smaller
 
 from __future__ import annotations
 
+import ctypes
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -67,6 +68,7 @@ class _Fitting:
 
     def run(self) -> dict[Dense, CPBlock]:
         samples, example = self.samples, self.samples.source.example
+        _release_memory()
         self.blocks: dict[Any, CPBlock] = {}
         self.generator = torch.Generator("cpu").manual_seed(self.settings.seed)
         # If two layers meet in a sum and only one is replaced, that one has to repair the sum.
@@ -106,6 +108,7 @@ class _Fitting:
     def _keep(self, fits: Mapping[Dense, LayerFit]) -> None:
         self.blocks |= {layer: fit.block for layer, fit in fits.items() if fit.block is not None}
         self.tick(len(fits))
+        _release_memory()
 
     def _with_blocks(self) -> AbstractContextManager[None]:
         return intercepted(self.blocks, lambda layer, forward, x: forward(x, self.blocks[layer]))
@@ -160,3 +163,9 @@ class _Fitting:
             run = self._pass(fits, (seen + [0] * count)[:count])
             run.run(partial(advance, link.module, 0), partial(advance, link.module, 1))
             self._keep(fits)
+
+
+def _release_memory() -> None:
+    """Hand freed memory back. glibc keeps it for small tensors, and maps large ones on top."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -45,6 +45,12 @@ class Losses:
         self._curves = {
             (m, Layout.of(m, settings.form)): self._curve(m, found) for m, found in probes.items()
         }
+        # Only a layer that can take another form will need its samples again.
+        self._propagations = {
+            m: found
+            for m, found in self._propagations.items()
+            if Layout.of(m, "cp3") != Layout.of(m, "cp4")
+        }
 
     def _propagate(self, measured: Measured, probes: Mapping[Dense, list[Probes]]) -> None:
         """Follow typical errors of each layer to the outputs, on samples that are held out."""
@@ -59,6 +65,8 @@ class Losses:
             for batch in batches:
                 measured.prober.run(batch, len(batch) / total, partial(visit, len(batch) / total))
                 tick(len(batch))
+        for propagation in found.values():
+            propagation.wrong.clear()
         self._propagations = found
 
     def at(self, name: str, rank: int, form: str, int8: bool) -> float:

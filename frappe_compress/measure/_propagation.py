@@ -28,7 +28,7 @@ class Propagation:
         """``errors`` are by rising rank, each (groups, outputs in a group, values in a patch)."""
         self._layer, self._mean, self._ranks = sensitivity.layer, sensitivity.mean, list(errors)
         self._pairs: list[tuple[Tensor, Tensor]] = []
-        self._wrong = [self._as_layer(error) for error in errors.values()]
+        self.wrong = [self._as_layer(error) for error in errors.values()]
         self._sums = np.zeros((2, len(errors)))  # the loss with positions joined, and apart
 
     def _as_layer(self, error: Tensor) -> nn.Module:
@@ -60,7 +60,7 @@ class Propagation:
         self._pairs.append((slopes.rows, centred.bfloat16()))  # to halve the memory
         size = [list(shape[-len(layer.kernel_size) :])] if isinstance(layer, Transposed) else []
         samples = shape[0] if len(shape) >= layer.weight.ndim else 1
-        for index, wrong in enumerate(self._wrong):
+        for index, wrong in enumerate(self.wrong):
             moves = as_rows(layer, wrong.forward(input, *size).float().mul_(slope))
             joined = moves.view(samples, -1, outputs_of(layer)).sum(1)
             self._sums[:, index] += [

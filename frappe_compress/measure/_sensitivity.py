@@ -18,7 +18,6 @@ from frappe_compress.cp._whitening import Whitening, damped, mode_covariances
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import outputs_on
 from frappe_compress.measure._gradients import Prober
-from frappe_compress.model._norms import following_norms
 from frappe_compress.model._patches import (
     as_rows,
     sample_patches,
@@ -67,16 +66,12 @@ class Sensitivity:
         The covariance of the gradients at its output, summed over a sample's positions.
     mean
         Its mean input patch.
-    norm, biased
-        The batch norm that is to hold its block's bias, and whether that block may have one at all.
     """
 
     def __init__(self, layer: Dense) -> None:
         self.layer, self.layout = layer, Layout.of(layer, "cp3")
         self.gradients: Tensor | None = None
         self.mean: Tensor | None = None
-        self.norm: nn.Module | None = None
-        self.biased = True
         self._inputs: list[Tensor] = []  # the covariance along each input mode
         self._seen = self._observations = 0.0
 
@@ -156,9 +151,8 @@ def measure(
     layers: Collection[Dense],
     samples: Samples,
     settings: Settings,
-    moving: Collection[nn.Module],
 ) -> Measured:
-    """Run the dense model forward and backward. The ``moving`` modules are being trained."""
+    """Run the dense model forward and backward."""
     first = list(samples.fit[: samples.few])
     checks = samples.batches(samples.plan[: samples.few] or first[:8])
     reference = Reference(list(checks), partial(outputs_on, model), samples.source.kind)
@@ -183,7 +177,4 @@ def measure(
             tick(share)
     for sensitivity in () if prober.works else found.values():
         sensitivity.gradients = None
-    for layer, norm in following_norms(model, layers, samples.source.example).items():
-        # Statistics that are still being gathered are not ours to change.
-        found[layer].norm, found[layer].biased = norm, norm not in moving
     return Measured(found, reference, prober, seen)

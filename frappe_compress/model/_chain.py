@@ -29,7 +29,7 @@ class Link:
 
 
 def find_chain(model: nn.Module, layers: Collection[nn.Module], pair: Batch) -> list[Link]:
-    """The chain with the most of ``layers``, as ``pair``, a batch of two, shows it. It may be empty."""
+    """The chain with the most of ``layers``, on a batch of two. It may be empty."""
     with suppress(Exception):  # some modules take no hooks, or do not run on their own
         root = traced(model, pair)
         everywhere = Counter(call.module for call in _within(root))

@@ -103,9 +103,9 @@ def select(model: nn.Module, layer: LayerSpec) -> Selection:
     }
     if guessed := [names[m] for m in selection.copies if not copies[m][1]]:
         warnings.warn(
-            f"the frozen layers {', '.join(guessed[:3])} have nearly the weights of others, so they "
-            "are taken for an averaged copy and get the same blocks; if they are none, leave them "
-            "out of layer=",
+            f"the frozen layers {', '.join(guessed[:3])} have nearly the weights of others, so "
+            "they are taken for an averaged copy and get the same blocks; if they are none, leave "
+            "them out of layer=",
             stacklevel=3,
         )
     wanted -= selection.copies.keys()

@@ -38,6 +38,7 @@ class _Output:
     gates: Tensor | None = None  # which of those decide whether a position matters
     level: float = 1.0  # the mean activity of the gates
     energy: float = 1.0  # of the weighted signal in one value, on average
+    axis: int = 1  # of a map's channels
     restored: bool = False  # whether it mostly repeats the input
 
     @property
@@ -56,11 +57,11 @@ class _Output:
             return change * (shares * dense.shape[1] + _LOW_SCORES).sqrt()
         if self.off is None or self.gates is None:
             return change
+        change, dense = change.movedim(self.axis, 1), dense.movedim(self.axis, 1)
         weights = dense.sigmoid().mul_(2).clamp_(_BACKGROUND, 1)
         weights.masked_fill_((~self.off | self.gates).view(-1, *[1] * (dense.ndim - 2)), 1)
-        return (
-            change * weights.mul_(_activity(dense, self.gates) / self.level + _BACKGROUND).sqrt_()
-        )
+        weights.mul_(_activity(dense, self.gates) / self.level + _BACKGROUND).sqrt_()
+        return (change * weights).movedim(1, self.axis)
 
 
 class Emphasis:
@@ -103,17 +104,30 @@ def _activity(value: Tensor, gates: Tensor) -> Tensor:
     return value[:, gates].amax(1, keepdim=True).sigmoid()
 
 
+def _channel_axis(value: Tensor) -> int:
+    """The last axis if its index explains most of the variance, as in a list of boxes; else 1."""
+    if value.ndim < 3 or value.shape[-1] < 2 or not value.numel():
+        return 1
+    last, first = (value.movedim(n, 0).flatten(1).mean(1).var(correction=0) for n in (-1, 1))
+    return -1 if last > max(first, value.var(correction=0) / 3) else 1
+
+
 def _describe(values: list[Tensor], batches: Sequence[Batch]) -> _Output:
     values = [value.float() for value in values]
     kind = _Output(all(is_class_scores([value]) for value in values))
-    if (found := find_gates(values)) is not None:
+    axis = _channel_axis(values[0])
+    if (
+        found := find_gates([value.movedim(axis, 1) for value in values] if axis != 1 else values)
+    ) is not None:
+        values = [value.movedim(axis, 1) for value in values]
         level = sum(float(_activity(value, found[1]).mean()) for value in values) / len(values)
         kind = _Output(False, *found, level)
     centre = _centre(kind, values)
     signal = [_mean_square(kind.weigh(value - centre, value)) for value in values]
     changes = [_change(value, batch) for value, batch in zip(values, batches, strict=True)]
     energy = min(sum(signal), sum(changes) or math.inf) or sum(map(_mean_square, values))
-    return replace(kind, energy=energy / len(values) or 1.0, restored=energy == sum(changes))
+    restored = energy == sum(changes)
+    return replace(kind, energy=energy / len(values) or 1.0, axis=axis, restored=restored)
 
 
 def _centre(kind: _Output, values: list[Tensor]) -> Tensor | float:

@@ -125,7 +125,7 @@ def compare(
     agreement = drop = drop_interval = None
     if answers:
         agreement = 100 * same / sum(map(len, answers))
-        drop, drop_interval = _drop.estimate(torch.cat(answers), inputs != "real")
+        drop, drop_interval = _drop.estimate(torch.cat(answers), inputs)
     figures = error, agreement, loss / samples, samples, inputs
     return Fidelity(*figures, False, drop, drop_interval, interval, emphasis.guess)
 
@@ -146,8 +146,7 @@ def _relative_error(squares: Tensor, inputs: str) -> tuple[float, tuple[float, f
     if not math.isfinite(moved):
         return math.inf, (math.inf, math.inf)
     error = 100 * math.sqrt(moved / (size or 1.0))
-    relative = (squares[:, 0] / (moved or 1.0) - squares[:, 1] / (size or 1.0)) / 2
-    factor = math.exp(_drop.margin(relative))
+    factor = math.exp(_drop.margin(*squares.T) / 2)
     return error, (error / factor, error * factor * (1 if inputs == "real" else 2))
 
 

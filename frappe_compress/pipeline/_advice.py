@@ -31,7 +31,7 @@ def advise(selection: Selection, profile: Profile, share: float | None, progress
             pointwise += part
     progress.note(
         f"{kernels:.0%} of the MACs are in layers that shrink well, {pointwise:.0%} in 1×1 "
-        f"convolutions, which shrink little, and {max(1 - kernels - pointwise, 0):.0%} stay as they are"
+        f"convolutions, which shrink little, and {max(1 - kernels - pointwise, 0):.0%} elsewhere"
     )
     if share is not None and pointwise and _KERNELS_GIVE * kernels < (1 - share) / 2:
         warnings.warn(

@@ -21,7 +21,6 @@ from frappe_compress.data._reader import Reader
 from frappe_compress.measure._sensitivity import measure
 from frappe_compress.model._intercept import swap
 from frappe_compress.model._names import check_editable, named_layers, unwrap
-from frappe_compress.model._norms import shift_mean
 from frappe_compress.model._notes import set_fidelity, set_note
 from frappe_compress.model._optimizer import update_optimizer
 from frappe_compress.model._select import LayerSpec, Selection, listed, select
@@ -102,9 +101,8 @@ def compress(
         layer = list(rank)
     ruled, samples, found, remedy = isinstance(rank, RankRule), None, None, ""
 
-    with _borrowed(model, settings.seed) as (inner, moving):
+    with _borrowed(model, settings.seed) as inner:
         selection = select(inner, layer)
-        moving = set(inner.modules()) if selection.copies else moving  # an average moves too
         # Layers that are named, and that get a rank each, are replaced or refused: never skipped.
         named = selection.named and (not ruled or isinstance(rank, Frappe | Baseline))
         inputs = _inputs(inner, rank, calibration, example_input, forward)
@@ -119,9 +117,7 @@ def compress(
 
         while True:
             with selection.plain(inner):
-                measured = samples and measure(
-                    inner, selection.layers.values(), samples, settings, moving
-                )
+                measured = samples and measure(inner, selection.layers.values(), samples, settings)
                 job = Job(inner, selection, inputs, samples, measured, settings)
                 ranks = plan(job, rank, insist=layer is not None)
                 fitted = job._blocks(ranks)
@@ -150,14 +146,13 @@ def compress(
     ]
     if any(cautions):
         warnings.warn(". Also, ".join(filter(None, cautions)), stacklevel=2)
-    norms = {measured.layers[m].norm: block for m, block in fitted.items()} if measured else {}
-    _swap_for_good(inner, blocks, norms, job.skipped, found, optimizer)
+    _swap_for_good(inner, blocks, job.skipped, found, optimizer)
     return model
 
 
 @contextmanager
-def _borrowed(model: nn.Module, seed: int) -> Iterator[tuple[nn.Module, set[nn.Module]]]:
-    """The model without its wrappers, held in eval mode; and its modules that were training."""
+def _borrowed(model: nn.Module, seed: int) -> Iterator[nn.Module]:
+    """The model without its wrappers, held in eval mode."""
     check_model(model)
     if any(isinstance(part, nn.parallel.DistributedDataParallel) for part in model.modules()):
         raise ValueError(
@@ -165,9 +160,8 @@ def _borrowed(model: nn.Module, seed: int) -> Iterator[tuple[nn.Module, set[nn.M
             "compress model.module, then wrap it again"
         )
     check_editable(inner := unwrap(model))
-    training = {module for module in inner.modules() if module.training}
     with seeded(seed), plain_tensors(), in_eval(inner):
-        yield inner, training
+        yield inner
 
 
 def _inputs(
@@ -199,7 +193,6 @@ def _without(selection: Selection, faults: dict[nn.Module, str], named: bool) ->
 def _swap_for_good(
     model: nn.Module,
     blocks: Mapping[nn.Module, CPBlock],
-    norms: Mapping[Any, CPBlock],
     reasons: Mapping[str, str],
     found: Fidelity | None,
     optimizer: torch.optim.Optimizer | None,
@@ -207,10 +200,6 @@ def _swap_for_good(
     with ExitStack() as undo:
         for dense, block in blocks.items():
             set_mode(block, dense.training)
-        for norm, block in norms.items():
-            if norm is not None and block.bias is not None:
-                shift_mean(norm, -block.bias.detach(), undo)
-                block.bias = None  # type: ignore[misc]
         swap(model, blocks, undo)
         if optimizer is not None:
             update_optimizer(optimizer, blocks, undo)

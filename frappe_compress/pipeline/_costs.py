@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Protocol
 
 from torch import nn
 
-from frappe_compress.blocks._layout import Choice, Dense, Layout, outputs_of
+from frappe_compress.blocks._layout import Choice, Dense, Layout
 from frappe_compress.model._cost import Profile, count_parameters
 
 
@@ -34,15 +34,14 @@ class _Counted:
 
 
 class Parameters(_Counted):
-    def __init__(self, model: nn.Module, biased: Collection[Dense]) -> None:
-        """The blocks of the ``biased`` layers get a bias, even if the layers have none."""
-        self.dense, self._biased = count_parameters(model), biased
+    def __init__(self, model: nn.Module) -> None:
+        self.dense = count_parameters(model)
 
     def layer(self, layer: Dense, choice: Choice | None) -> float:
         if choice is None:
             return count_parameters(layer)
-        biased = layer.bias is not None or layer in self._biased
-        return choice[0] * Layout.of(layer, choice[1]).weights_per_rank + biased * outputs_of(layer)
+        bias = 0 if layer.bias is None else layer.bias.numel()
+        return choice[0] * Layout.of(layer, choice[1]).weights_per_rank + bias
 
 
 class Macs(_Counted):

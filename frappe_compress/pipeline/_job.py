@@ -198,8 +198,7 @@ class Job:
     def _count(self, unit: str) -> Costs:
         example, source = self._inputs.example, self._inputs.source
         if unit == "params":
-            known = self._measured.layers if self._measured else {}
-            return Parameters(self.model, {m for m, found in known.items() if found.norm is None})
+            return Parameters(self.model)
         if example is None:
             if source is None:
                 raise no_size(unit)

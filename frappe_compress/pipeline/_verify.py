@@ -7,11 +7,13 @@ are run and compared, and no kind of model needs a rule of its own.
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from frappe_compress._settings import Settings
@@ -19,10 +21,9 @@ from frappe_compress._state import same_noise
 from frappe_compress.blocks._block import CPBlock, placeholder
 from frappe_compress.blocks._layout import Dense
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import distance, outputs_on
+from frappe_compress.data._outputs import outputs_on
 from frappe_compress.model._cost import profile
 from frappe_compress.model._intercept import intercepted, swapped
-from frappe_compress.model._norms import culprits
 from frappe_compress.objective._emphasis import Emphasis
 from frappe_compress.objective._fidelity import Fidelity, compare
 from frappe_compress.sampling._samples import Samples
@@ -47,7 +48,7 @@ def find_faults(model: nn.Module, blocks: Blocks, batch: Batch, strict: bool) ->
     With ``strict``, any further arithmetic around a block is a fault too.
     """
     dense = outputs_on(model, batch)
-    if (noise := distance(outputs_on(model, batch), dense)) > 100 * _ROUNDING:
+    if (noise := _distance(outputs_on(model, batch), dense)) > 100 * _ROUNDING:
         warnings.warn(
             f"the model's outputs differ by {noise:.0%} between two runs with the same seeds, "
             "which calibration takes for error; pass a forward= that makes them repeatable",
@@ -70,7 +71,7 @@ def find_faults(model: nn.Module, blocks: Blocks, batch: Batch, strict: bool) ->
             return f"the model fails with a block in its place ({type(cause).__name__}: {cause})"
         if real_each != each:
             return "the model also holds it outside its modules, and would run it from there"
-        if not distance(outputs, planned) <= _ROUNDING + 3 * noise + distance(planned, dense) / 4:
+        if not _distance(outputs, planned) <= _ROUNDING + 3 * noise + _distance(planned, dense) / 4:
             other = (
                 "the model reads its weight or its type, so a block would change what it computes"
             )
@@ -79,7 +80,27 @@ def find_faults(model: nn.Module, blocks: Blocks, batch: Batch, strict: bool) ->
             return "the model reads its weight in every run, and rebuilding that costs MACs"
         return ""
 
-    return culprits(list(blocks), symptom)
+    return _culprits(list(blocks), symptom)
+
+
+def _culprits(layers: list[Any], fault: Callable[[list[Any]], Any]) -> dict[Any, Any]:
+    """Halve ``layers`` until each one that has a ``fault`` is known, and give those faults."""
+    if not layers or not (found := fault(layers)):
+        return {}
+    if len(layers) == 1:
+        return {layers[0]: found}
+    first, second = layers[: len(layers) // 2], layers[len(layers) // 2 :]
+    return _culprits(first, fault) | _culprits(second, fault) or dict.fromkeys(second, found)
+
+
+def _distance(got: list[Tensor], wanted: list[Tensor]) -> float:
+    """The largest relative distance of any output."""
+    if [value.shape for value in got] != [value.shape for value in wanted]:
+        return math.inf
+    pairs = (
+        [v.double().nan_to_num(0, 0, 0) for v in pair] for pair in zip(got, wanted, strict=True)
+    )
+    return max(float(torch.dist(a, b)) / (float(b.norm()) or 1.0) for a, b in pairs)
 
 
 def verdict(

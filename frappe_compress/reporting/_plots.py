@@ -42,7 +42,7 @@ def _axis(metric: str) -> str:
 def plot_tradeoff(
     points: Sequence[Mapping[str, Any]], metric: str, title: str, path: PathLike
 ) -> Figure:
-    """Draw the ``score`` of each ``budget`` and ``runtime`` against ``ms``, from the dense model on."""
+    """Draw each ``budget``'s ``score`` against its ``ms``, in a line for each ``runtime``."""
     figure = _figure(8, 4.6)
     axes = figure.subplots()
     smaller = [point for point in points if point["budget"].startswith("smaller")]

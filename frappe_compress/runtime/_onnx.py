@@ -143,8 +143,8 @@ def _unexportable(error: BaseException, any_size: bool) -> ValueError:
     cause = str(error).strip().partition("\n")[0][:200]
     return ValueError(
         f"torch cannot export the model{' for inputs of any size' * any_size} ({cause}). If its "
-        "work depends on its data, as a detector's choice of boxes does, pass a forward= that stops "
-        "before that, such as lambda m, x: m.head(list(m.backbone(x).values()))"
+        "work depends on its data, as a detector's choice of boxes does, pass a forward= that "
+        "stops before that, such as lambda m, x: m.head(list(m.backbone(x).values()))"
     )
 
 

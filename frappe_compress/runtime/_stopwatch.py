@@ -88,7 +88,7 @@ class Timers:
 
 
 def describe(module: nn.Module) -> list[Any]:
-    """All that can be seen of what ``module`` does: its code, plain attributes and weights' kind."""
+    """All that shows what ``module`` does: its code, plain attributes and kinds of weights."""
     return [
         (
             type(part).__qualname__,

@@ -36,7 +36,7 @@ _MOST_VIEWS = 10  # of one photograph
 _MOST_ELEMENTS = 2**26  # of the inputs in a set that is held in memory
 # Values in a batch's layers: in all, as a backward pass holds them; in the largest one, where the
 # allocator still reuses memory; and those alive at once, in a batch that blocks are solved on.
-_BACKWARD_VALUES, _STREAMED_VALUES, HELD_VALUES = 2**26, 7.5e6, 250_000_000
+_BACKWARD_VALUES, _STREAMED_VALUES, HELD_VALUES = 2**26, 7.5e6, 200_000_000
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,8 @@ def sample(
         return samples
     if source.kind == "synthetic":
         return _excited(model, samples, settings)
-    views = min(max(wanted - fit, 0), (_MOST_VIEWS - 1) * fit) * is_photograph(example)
+    # A view tells less than a new picture, so it is worth its time only where pictures are few.
+    views = min(max(wanted // 2 - fit, 0), (_MOST_VIEWS - 1) * fit) * is_photograph(example)
     return replace(samples, views=views)
 
 

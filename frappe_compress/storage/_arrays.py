@@ -19,7 +19,7 @@ def read_arrays(
 ) -> dict[str, Any]:
     """Every numeric array in the file by name, as NumPy arrays or tensors.
 
-    In a weights file, the limit on size holds for the tensors that ``choose`` picks by their shapes.
+    In a weights file, the limit on size holds for those that ``choose`` picks, given the shapes.
     """
     suffix = path.suffix.lower()
     if suffix not in (".npy", ".npz", ".mat"):

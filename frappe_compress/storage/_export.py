@@ -166,7 +166,7 @@ def _other_sizes(model: nn.Module, example: Batch) -> list[Batch]:
     found = [*stretched(1, (3, 5)), *stretched(1, (32, 64))] or [*stretched(2, (0, 0))]
     if not found:
         raise ValueError(
-            f"the model cannot take other sizes than {example.describe()}, so any_size is of no use; "
+            f"the model cannot take other sizes than {example.describe()}; "
             "a linear layer after a flatten is the usual cause"
         )
     return found

@@ -49,7 +49,7 @@ def describe(model: nn.Module, tensors: Mapping[str, Tensor]) -> dict[str, str]:
         "fidelity": None,
     }
     if (found := fidelity(model)) is not None:
-        # Earlier releases refuse a field that they do not know inside "fidelity", but not beside it.
+        # Earlier releases refuse an unknown field inside "fidelity", but not beside it.
         fields = list(asdict(found).items())
         description |= {"fidelity": dict(fields[:6]), "verdict": dict(fields[6:])}
     return {KEY: json.dumps(description)}

@@ -101,7 +101,6 @@ def _without_prefix(model: nn.Module, state: dict[str, Any]) -> dict[str, Any]:
     first = own[0].rpartition(".")[0] if own else ""
     endings = (*own[:1], f"{first}.0.weight")
     found = {name.removesuffix(end) for name in state for end in endings if name.endswith(end)}
-    found |= {name.partition(".")[0] + "." for name in state} & {"module.", "model."}
 
     def merit(prefix: str) -> tuple[int, bool]:
         hits = sum(
@@ -110,6 +109,10 @@ def _without_prefix(model: nn.Module, state: dict[str, Any]) -> dict[str, Any]:
         )
         return hits, set(prefix.split(".")) <= _USUAL_PREFIXES
 
+    # If no name is known, the model's own loader may still know them, less the usual prefix.
+    usual = [p for p in ("module.", "model.") if all(name.startswith(p) for name in state)]
+    if usual and not found and not any(name.startswith(usual[0]) for name in own):
+        return renamed(state, lambda name: name.removeprefix(usual[0]))
     best, *others = sorted(
         {"", *(p for p in found if p.endswith("."))},
         key=lambda p: (merit(p), -len(p)),

@@ -89,8 +89,8 @@ def _counted(job: Job, unit: str, share: float) -> Ranks:
     if share < menus.smallest:
         raise ValueError(
             f"Budget({unit}={share:.4g}) is impossible: the smallest possible is "
-            f"{unit}={min(math.ceil(menus.smallest * 1e4 + 1e-9) / 1e4, 1):.4f}, with every selected "
-            "layer at rank 1. Raise it, or select more layers (linear ones must be named)."
+            f"{unit}={min(math.ceil(menus.smallest * 1e4 + 1e-9) / 1e4, 1):.4f}, with every "
+            "selected layer at rank 1. Raise it, or select more layers (linear ones must be named)."
             + _staying_dense(job)
         )
     budget = share * menus.dense
@@ -117,9 +117,9 @@ def _timed(job: Job, runtime: str, share: float) -> Ranks:
         ranks = settle(job, menus, goal)
     if ranks is None and (least := measure(ranks := fastest)) > limit:
         raise ValueError(
-            f"Budget(latency={share:.3g}) cannot be met in {runtime} on this machine: the best share "
-            f"reached is latency={min(math.ceil(100 * least) / 100, 1):.2f}, at the fastest ranks."
-            + _staying_dense(job)
+            f"Budget(latency={share:.3g}) cannot be met in {runtime} on this machine: the best "
+            f"share reached is latency={min(math.ceil(100 * least) / 100, 1):.2f}, at the fastest "
+            "ranks." + _staying_dense(job)
         )
     # Taking turns cancels a slow spell only if it slows both models alike, so look once more.
     missed = min((1 + _NEAR) * share, 1)

@@ -25,8 +25,8 @@ _WEIGHT_LOSS = 0.02  # with no inputs: the layers' relative squared errors, adde
 class Frappe:
     """Give each layer the rank that ``estimate_rank`` reads from its weight.
 
-    Layers that are named one by one get exactly that rank, and a warning if it loses much. For a whole model or
-    a glob, inputs check the ranks: those that do harm are raised, or their layers stay dense.
+    Layers that are named one by one get exactly that rank, and a warning if it loses much. For a
+    whole model or a glob, ranks that do harm are raised, or their layers stay dense.
 
     Parameters
     ----------
@@ -112,6 +112,8 @@ def _safeguarded(job: Job, proposed: Mapping[str, int]) -> Ranks:
         best = menus.within_loss(_WEIGHT_LOSS if job.inputs is None else HARMLESS)
     else:
         limit = _GUESSED if job.inputs == "guessed" else 1.0
-        best = settle(job, menus, Goal(False, harm, limit, limit * HARMLESS, 0.4, 3)) or {}
+        # Estimates also count harm that no sample shows, so they may not rise without bound.
+        goal = Goal(False, harm, limit, limit * HARMLESS, 0.4, 3, most=8 * limit * HARMLESS)
+        best = settle(job, menus, goal) or {}
     explain(job, best, "a block would change the model's outputs too much for what it saves")
     return best

@@ -24,8 +24,8 @@ class Goal:
 
     Attributes
     ----------
-    start
-        The first bound on the estimated cost, or on the estimated loss.
+    start, most
+        The first bound, and the highest, on the estimated cost, or on the estimated loss.
     near
         A plan that uses this share of the limit ends the search.
     tries
@@ -38,6 +38,7 @@ class Goal:
     start: float
     near: float
     tries: int
+    most: float = math.inf
 
 
 def settle(job: Job, menus: Menus, goal: Goal) -> Ranks | None:
@@ -59,7 +60,7 @@ def settle(job: Job, menus: Menus, goal: Goal) -> Ranks | None:
                 bound = estimated_loss(job, ranks)
         points.append((bound, measured))
         if not goal.near * goal.limit <= measured <= goal.limit:
-            bound = _next_bound(points, goal)
+            bound = min(_next_bound(points, goal), goal.most)
             continue
         fitted.append(ranks)
         if not goal.on_cost or len(fitted) == _MOST_FITS or not (wrong := job.correct(ranks)):
