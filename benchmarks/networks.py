@@ -48,7 +48,7 @@ class Network:
         """A row for each input; by default, for each test input."""
         rows, inputs = [], self.test() if inputs is None else inputs
         for batch in inputs.split(max(1, 2**20 // inputs[0].numel())):
-            found = getattr(output := model(batch), "logits", output)
+            found = model(batch)
             parts = found if isinstance(found, tuple | list) else [found]
             rows.append(torch.cat([part.flatten(1) for part in parts], 1))
         return torch.cat(rows)
@@ -60,6 +60,7 @@ class Network:
         return torch.load(path)  # type: ignore[no-any-return]
 
     def accuracy(self, outputs: Tensor) -> float:
+        assert self.labels is not None
         return 100 * float((outputs.argmax(1) == self.labels).double().mean())
 
     def judge(self, model: Model, dense: Tensor) -> tuple[float, float]:
@@ -75,7 +76,7 @@ def network(name: str, args: argparse.Namespace) -> Network:
     """``args`` has the folders ``data``, ``resnets`` and ``zoo``."""
     if name in CIFAR:
         data, model = cifar10(args.data), trained(name, args.resnets)
-        inputs = images(data.train, 1024), partial(images, data.test, 10_000)
+        inputs: tuple[Any, Any] = images(data.train, 1024), partial(images, data.test, 10_000)
         return Network(name, model, *inputs, (3, 32, 32), data.test.labels)
     zoo = zoo_module(args.zoo)
     if name in ("dncnn", "wnet", "yolo"):

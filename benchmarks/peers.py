@@ -38,7 +38,8 @@ def data_aware_svd(dense: nn.Module, images: Tensor, shape: tuple[int, ...]) -> 
 
     After Zhang et al., "Accelerating very deep convolutional networks", 2015, in its linear form.
     """
-    model, moments = copy.deepcopy(dense), {}
+    model = copy.deepcopy(dense)
+    moments: dict[Any, Any] = {}
     convs: dict[Any, str] = {conv: name for name, conv in convolutions(model).items()}
     positions: dict[nn.Module, int] = {}
 

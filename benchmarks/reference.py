@@ -14,7 +14,7 @@ from benchmarks.measure import in_own_process, measure, recorded_warnings, warne
 
 FIGURES = Path(__file__).with_name("reference.json")
 # name: how many times fewer MACs, and how far the score moves between seeds
-CASES = {
+CASES: dict[str, tuple[list[float], float]] = {
     "squeezenet": ([1.5], 1.0),
     "googlenet": ([2], 1.0),
     "dncnn": ([3], 0.03),
@@ -52,14 +52,15 @@ def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
         cost = measure(lambda: fc.compress(net.model, progress=False, **options))
     score, distance = net.judge(net.model, dense)
     found = fc.summary(net.model, net.calibration[:1]).fidelity
+    estimate = ""
+    if found and (interval := getattr(found, "drop_interval", None)):  # a release may lack it
+        estimate = f"{found.drop:.1f} ({interval[0]:.1f} to {interval[1]:.1f})"
     return {
         "macs": round(count_macs(net.model, net.shape) / macs, 4),
         "dense": round(before, 2),
         "score": round(score, 2),
         "distance": round(distance, 4),
-        "estimate": "{:.1f} ({:.1f} to {:.1f})".format(found.drop, *found.drop_interval)
-        if found and getattr(found, "drop_interval", None)
-        else "",  # type: ignore[misc]
+        "estimate": estimate,
         "warned": bool(warned(caught)),
         "seconds": round(cost.seconds),
         "peak_gb": round(cost.peak_mb / 1000, 1),

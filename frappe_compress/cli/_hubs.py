@@ -6,9 +6,12 @@ import difflib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from torch import nn
+
+from frappe_compress.storage._load import load
 
 _LIBRARIES = {"timm": "timm", "hf": "transformers"}
 _OFFLINE = ("Connect", "Offline", "Timeout", "Proxy")  # in the names of the clients' errors
@@ -53,9 +56,9 @@ def _downloading(name: str) -> Iterator[None]:
 def _from_timm(
     name: str, options: dict[str, Any], pretrained: bool
 ) -> tuple[nn.Module, dict[str, Any]]:
-    import timm
-    from timm import data
+    import timm.data
 
+    data: Any = timm.data
     known = timm.list_pretrained()
     if ":" not in name and name not in known and ("." in name or not timm.is_model(name)):
         nearest = ", ".join(difflib.get_close_matches(name, known, cutoff=0))
@@ -80,7 +83,10 @@ def _from_transformers(name: str, options: dict[str, Any]) -> tuple[nn.Module, d
     kind = getattr(transformers, (config.architectures or ["AutoModel"])[0], None)
     if kind is None:
         raise ValueError(f"hf:{name} needs code from the hub, which is never run")
-    model, labels = kind.from_pretrained(name, trust_remote_code=False), config.id2label
+    model, found = kind.from_pretrained(name, trust_remote_code=False, output_loading_info=True)
+    if found["missing_keys"] and Path(name).is_dir():  # it may hold blocks
+        load(model, name)
+    labels = config.id2label
     names = [label.split(", ") for _, label in sorted(labels.items())]
     facts: dict[str, Any] = {"class_names": None if labels.get(0) == "LABEL_0" else names}
     try:

@@ -304,7 +304,7 @@ class Reader:
             return True
         if len(data) > 2 or len(self._required) > 1:
             return len(self._required) > 1
-        if not (self._needs_labels or self._could_answer(*_as_tensors((first, second)), data)):
+        if not (self._needs_labels or self._could_answer(data)):
             return False
         expected = isinstance(data, tuple) and self.name != "calibration"  # where labels are usual
         if not (expected or _correspond(*_as_tensors((first, second)))):
@@ -315,8 +315,9 @@ class Reader:
             )
         return True
 
-    def _could_answer(self, first: Tensor, second: Tensor, data: Any) -> bool:
-        """Whether ``second`` can be the targets for ``first``, where it can be a batch too."""
+    def _could_answer(self, data: Any) -> bool:
+        """Whether the second of two tensors can be the targets, where it can be a batch too."""
+        first, second = _as_tensors(data)
         with suppress(Exception), seeded(0), torch.no_grad(), in_eval(self.model):
             output = output_tensors(self.batch([first[:2], second[:2]]).run(self.model))[0]
             paired = isinstance(data, tuple) or _correspond(first, second)

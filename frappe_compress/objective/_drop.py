@@ -19,7 +19,7 @@ from frappe_compress.objective._tasks import is_distribution
 
 _RIVALS = 4  # the dense model's next likeliest classes
 # The points lost at a ratio of 1, and the factor by which nine networks in ten stay within that.
-_POINTS = {"real": 35.0, "synthetic": 35.0}
+_POINTS = {"real": 40.0, "synthetic": 35.0}
 _DOUBT = {"real": 1.5, "synthetic": 2.5}
 _UNSEEN = 25.0  # points, over the number of inputs: for rare ones that the sample lacks
 

@@ -102,6 +102,7 @@ def compress(
     ruled, samples, found, remedy = isinstance(rank, RankRule), None, None, ""
 
     with _borrowed(model, settings.seed) as inner:
+        # Select, and drop the layers that a trial swap shows to be at fault.
         selection = select(inner, layer)
         # Layers that are named, and that get a rank each, are replaced or refused: never skipped.
         named = selection.named and (not ruled or isinstance(rank, Frappe | Baseline))
@@ -113,17 +114,21 @@ def compress(
             if ruled and not named:
                 share = rank.macs or rank.latency if isinstance(rank, Budget) else None
                 advise(selection, source.profile, share, settings.progress)
+            # Sample.
             samples = sample(inner, trial, source, settings, planned=ruled, named=named)
 
         while True:
+            # Measure, plan and fit.
             with selection.plain(inner):
-                measured = samples and measure(inner, selection.layers.values(), samples, settings)
+                layers = selection.layers.values()
+                measured = measure(inner, layers, samples, settings) if samples else None
                 job = Job(inner, selection, inputs, samples, measured, settings)
                 ranks = plan(job, rank, insist=layer is not None)
                 fitted = job._blocks(ranks)
             blocks = selection.with_copies({name: fitted[job.layers[name]] for name in ranks})
             if not (samples and measured and blocks):
                 break
+            # Verify with the blocks swapped in. If layers are at fault, go round without them.
             faults = find_faults(inner, blocks, measured.reference.batches[0], ruled and not named)
             if (rest := _without(selection, faults, named)).layers == selection.layers:
                 found = verdict(inner, blocks, samples, measured.reference.emphasis, settings)

@@ -36,6 +36,7 @@ Plan = frozenset[tuple[Dense, Choice]]
 UNITS = ("macs", "params", *RUNTIMES)
 
 _log = logging.getLogger("frappe_compress")
+_EXACT = 0.05  # the weight error of a layer that truly has the rank
 _MOST_COMPARED = 2048  # samples of a rule's own data
 _MOST_ELEMENTS = 2**27  # in those samples
 
@@ -218,9 +219,11 @@ class Job:
     def _blocks(self, ranks: Ranks) -> dict[Dense, CPBlock]:
         """A plan is fitted once, however often it is asked for."""
         if (key := frozenset((choices := self._choices(ranks)).items())) not in self._fitted:
-            self._fitted[key] = fit(
-                self.model, choices, self._samples, self._measured, self._settings
-            )
+            blocks = fit(self.model, choices, self._samples, self._measured, self._settings)
+            if self.named and self.inputs == "guessed":  # a guess only harms a fit that is exact
+                exact = {m: choices[m] for m, b in blocks.items() if (b.error or 0) < _EXACT}
+                blocks |= fit(self.model, exact, None, None, self._settings)
+            self._fitted[key] = blocks
         return self._fitted[key]
 
 

@@ -125,7 +125,7 @@ class Summary:
         speed = (
             self._gain() and f"{where}, the compressed model is {self._gain()} than the dense one."
         )
-        return list(filter(None, [lead, speed, size, found and found.details()]))
+        return list(filter(None, [lead, speed, size, found.details() if found else ""]))
 
     def __str__(self) -> str:
         return "\n".join([*self._verdict(), "", as_text(*self._table())])

@@ -93,7 +93,7 @@ def describe(module: nn.Module) -> list[Any]:
         (
             type(part).__qualname__,
             code_of(part.forward),
-            [(name, value) for name, value in vars(part).items() if _is_plain(name, value)],
+            {n: _plain(value) for n, value in vars(part).items() if not n.startswith("_frappe")},
             [
                 (p.shape, p.stride(), p.dtype, _device_name(p.device))
                 for p in part.parameters(False)
@@ -104,15 +104,16 @@ def describe(module: nn.Module) -> list[Any]:
     ]
 
 
-def _is_plain(name: str, value: Any) -> bool:
+def _plain(value: Any) -> Any:
+    """Numbers and text as they are, and of anything else only the name that a function has."""
     plain = all(isinstance(leaf, str | int | float | None) for leaf in leaves(value))
-    return plain and not name.startswith("_frappe")
+    return value if plain else getattr(value, "__qualname__", None)
 
 
 def code_of(function: Any) -> Any:
     if (code := getattr(function, "__code__", None)) is None:
         return None
-    return code.co_code, code.co_names, [c for c in code.co_consts if _is_plain("", c)]
+    return code.co_code, code.co_names, list(map(_plain, code.co_consts))
 
 
 def compare(timers: Sequence[Timer]) -> list[float]:

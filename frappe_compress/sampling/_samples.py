@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from frappe_compress._settings import Settings
-from frappe_compress.blocks._layout import Dense, outputs_of
+from frappe_compress.blocks._layout import outputs_of
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._draw import Drawn, Pool
 from frappe_compress.data._outputs import outputs_on
@@ -85,7 +85,7 @@ class Samples:
     def join(self, group: Sequence[Batch]) -> Batch:
         batch = Batch.join(group) if self.source.joinable else group[0]
         check_finite([batch])
-        batch = batch.map(to_channels_last) if self.source.channels_last else batch
+        batch = to_channels_last(batch) if self.source.channels_last else batch
         return replace(batch, observe=self.source.example.observe)
 
     def batches(self, samples: Iterable[Batch], purpose: str = "backward") -> Iterator[Batch]:
@@ -103,7 +103,7 @@ class Samples:
 
 def sample(
     model: nn.Module,
-    layers: Collection[Dense],
+    layers: Collection[nn.Module],
     source: Source,
     settings: Settings,
     *,

@@ -9,11 +9,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from frappe_compress._state import seeded
-from frappe_compress.data._batch import Batch, Forward
+from frappe_compress.data._batch import Batch, Forward, map_leaves
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._outputs import explained, output_tensors
 from frappe_compress.data._reader import Reader
@@ -59,7 +60,7 @@ class Source:
         flexible = False
         with suppress(Exception), seeded(0):  # it may call view, or draw noise in memory's order
             state = torch.get_rng_state()
-            example.map(to_channels_last).run(model)
+            to_channels_last(example).run(model)
             flexible = torch.get_rng_state().equal(state)
         return cls(origin, example, joinable, profile(model, example, name), flexible)
 
@@ -153,8 +154,15 @@ def small_example(model: nn.Module, first: Batch, name: str) -> tuple[Batch, boo
     return first, False
 
 
-def to_channels_last(value: Tensor) -> Tensor:
-    return value.to(memory_format=torch.channels_last) if value.ndim == 4 else value
+def to_channels_last(batch: Batch) -> Batch:
+    def arrange(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.ndim == 4 and value.dtype == np.float32:
+            return arrange(torch.from_numpy(value.copy())).numpy()
+        planar = isinstance(value, Tensor) and value.ndim == 4
+        return value.to(memory_format=torch.channels_last) if planar else value
+
+    args, kwargs = map_leaves(arrange, (batch.args, batch.kwargs))
+    return replace(batch, args=args, kwargs=kwargs)
 
 
 def check_finite(batches: Iterable[Batch], name: str = "calibration") -> None:

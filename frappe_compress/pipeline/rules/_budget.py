@@ -110,12 +110,13 @@ def _timed(job: Job, runtime: str, share: float) -> Ranks:
             return first
         return statistics.median([first, once(ranks), once(ranks)])
 
-    ranks, fastest = None, menus.ranks(cheapest(menus.plain()))
+    fastest, settled = menus.ranks(cheapest(menus.plain())), None
     # Estimating losses is slow, so first see whether even the fastest ranks miss the budget.
     if menus.smallest <= share or measure(fastest) <= limit:
         goal = Goal(True, measure, limit, share * menus.dense, _WINDOW[0] / _WINDOW[1], 8)
-        ranks = settle(job, menus, goal)
-    if ranks is None and (least := measure(ranks := fastest)) > limit:
+        settled = settle(job, menus, goal)
+    ranks = fastest if settled is None else settled
+    if settled is None and (least := measure(fastest)) > limit:
         raise ValueError(
             f"Budget(latency={share:.3g}) cannot be met in {runtime} on this machine: the best "
             f"share reached is latency={min(math.ceil(100 * least) / 100, 1):.2f}, at the fastest "
