@@ -42,7 +42,7 @@ def regress(
     cross: Tensor,
     metric: Tensor,
     rank: int,
-    start: Callable[[Tensor], Factors] | Factors,
+    start: Callable[[Tensor], Factors],
     steps: int,
 ) -> Factors:
     """Return balanced factors for a weight of ``shape``, (outputs, *sides).
@@ -52,7 +52,7 @@ def regress(
     covariance, cross, metric
         E[xxᵀ] (positive definite), E[yxᵀ], and the outputs' metric (positive definite).
     start
-        Factors to continue from, or a solver that decomposes the whitened weight.
+        A solver that decomposes the whitened weight.
     steps
         L-BFGS steps on the exact objective. Two factors need none: they have a closed form.
     """
@@ -68,10 +68,7 @@ def regress(
     cross = multiply_modes(cross.view(shape), [whitening.roots[0], *inverses]).view(outputs, size)
     best = solve(cholesky(covariance, 0.0), cross)
     norm = float((best * cross).sum(dtype=torch.float64).sqrt()) or 1.0
-    if callable(start):
-        factors = start(best.reshape(shape) / norm)
-    else:
-        factors = [root.T @ f.double() for root, f in zip(whitening.roots, start, strict=True)]
+    factors = start(best.reshape(shape) / norm)
     inner = [f.double() / f.norm(dim=0).clamp_min(1e-30) for f in balance(factors)[1:]]
     # The first layer's rounding passes through the kernel as white noise would.
     white = [inverse.T @ inverse / len(inverse) for inverse in inverses[1:]]

@@ -98,15 +98,14 @@ class LayerFit:
     def unsolved(self) -> bool:
         return self._moments is not None
 
-    def solve(self, share: float, final: bool) -> None:
-        """Fit or refit the block, with this ``share`` of the steps."""
-        solved = [self._solve(group, share) for group in range(len(self._weights))]
+    def solve(self) -> None:
+        solved = [self._solve(group) for group in range(len(self._weights))]
         self._factors, biases = [factors for factors, _ in solved], [bias for _, bias in solved]
         bias = torch.cat(biases) if self.layer.bias is not None else None
         self.block = from_factors(self.layer, list(map(balance, self._factors)), self._form, bias)
-        self._moments = None if final else self._moments
+        self._moments = None
 
-    def _solve(self, group: int, share: float) -> tuple[Factors, Tensor]:
+    def _solve(self, group: int) -> tuple[Factors, Tensor]:
         assert self._moments is not None
         (xx, yx, yy), (mean_x, mean_y) = (
             self._moments.covariances(group),
@@ -126,10 +125,9 @@ class LayerFit:
             covariance.addr_(mean_x, mean_x)
             cross.addr_(mean_y, mean_x)
         if self._inner is None:
-            start = self._factors[group] if self._factors else self._start
-            metric, steps = self._sensitivity.metric(group, weight), math.ceil(share * self._steps)
+            metric, steps = self._sensitivity.metric(group, weight), math.ceil(self._steps)
             outer, *inner = regress(
-                weight.shape, covariance, cross, metric, self._rank, start, steps
+                weight.shape, covariance, cross, metric, self._rank, self._start, steps
             )
             filters = khatri_rao(inner).to(xx.dtype)
             xx, mean_x = filters.T @ (xx @ filters), mean_x @ filters

@@ -25,7 +25,6 @@ from frappe_compress.fit._residual import SumWatcher
 from frappe_compress.model._intercept import Forward, Stop, intercepted
 from frappe_compress.model._patches import per_channel, sample_positions, sample_rows
 
-_ROUGH = 0.4  # of a layer's steps, spent on the first of several batches
 _UNRELATED = 0.3  # correlation below which the two runs' inputs are not the same pictures
 
 
@@ -68,7 +67,7 @@ class Pass:
     importance
         For each sample, that of every output position of the layers for which it is known.
     last
-        Whether no batch follows. If there are several, the first gives rough blocks.
+        Whether no batch follows. Until then the layers only gather moments, and stay dense.
     calls
         If given, a run ends once each layer has been called that often.
     """
@@ -96,7 +95,7 @@ class Pass:
         self.watcher = SumWatcher()  # the old one refers back to us, and may hold activations
         for fit in self.fits.values() if self.last else ():
             if fit.unsolved:  # this batch did not reach it, or not as often as the example
-                fit.solve(1 - _ROUGH, True)
+                fit.solve()
 
     def _finished(self, layer: Dense) -> None:
         self.left[layer] -= 1
@@ -157,16 +156,17 @@ class Pass:
         block = self._learn(layer, forward, input, record)
         total.addcmul_(forward(input, block), per_channel(layer, gain))
 
-    def _learn(self, layer: Dense, forward: Forward, input: Tensor, record: _Record) -> CPBlock:
-        fit = self.fits[layer]
+    def _learn(
+        self, layer: Dense, forward: Forward, input: Tensor, record: _Record
+    ) -> CPBlock | None:
+        if (fit := self.fits[layer]).block is not None:  # it runs more often than in the first run
+            return fit.block
         fit.add(
             forward, input, record.blank.shape, record.positions, record.weights, record.targets
         )
-        final = self.last and not self.records[layer]
-        if final or fit.block is None:
-            fit.solve(_ROUGH if not final else 1.0 if fit.block is None else 1 - _ROUGH, final)
+        if self.last and not self.records[layer]:
+            fit.solve()
         self._finished(layer)
-        assert fit.block is not None
         return fit.block
 
 

@@ -73,8 +73,9 @@ class _Fitting:
         self.generator = torch.Generator("cpu").manual_seed(self.settings.seed)
         # If two layers meet in a sum and only one is replaced, that one has to repair the sum.
         self.residual, self.calls = trace(self.model, self.choices, example)
+        self.profile = profile(self.model, example)
         self.total = len(samples.fit) + samples.views
-        self.held = int(samples.room("held") / max(self.measured.seen[0][0].elements(), 1))
+        self.held = int(samples.room("held") / max(self.measured.seen[0][0].elements(), 1)) or 1
         chain = []
         if self.total > self.held and samples.source.joinable and len(example.tensors()) == 1:
             alike = all(s.outline() == example.outline() for s, _ in self.measured.seen)
@@ -105,6 +106,10 @@ class _Fitting:
             m: LayerFit(self.measured.layers[m], *self.choices[m], self.settings) for m in layers
         }
 
+    def _needed(self, layers: Iterable[Any]) -> int:
+        example = self.samples.source.example
+        return needed_by(layers, self.profile, len(example), self.settings.effort)
+
     def _keep(self, fits: Mapping[Dense, LayerFit]) -> None:
         self.blocks |= {layer: fit.block for layer, fit in fits.items() if fit.block is not None}
         self.tick(len(fits))
@@ -114,17 +119,22 @@ class _Fitting:
         return intercepted(self.blocks, lambda layer, forward, x: forward(x, self.blocks[layer]))
 
     def _at_once(self, layers: Iterable[Any]) -> None:
-        """Run the whole model, on one batch if the samples can be joined into one."""
+        """Run the whole model. Only the last batch lets these layers repair each other's errors.
+
+        So further batches are worth it only behind finished blocks, whose errors all of them show.
+        """
         if not (fits := self._fits(layers)):
             return
         calls = Counter({layer: self.calls[layer] for layer in fits})
-        count, done = min(self.total, max(self.held, FEWEST)), 0
+        count = min(self.total, max(self.held, self._needed(fits) if self.blocks else FEWEST))
+        rest, done = itertools.islice(self._stream(), self.held, count), 0
 
         def compressed(batch: Batch) -> None:
             with self._with_blocks():
                 batch.run(self.model)
 
-        for group in self.samples.groups(itertools.islice(self._stream(), count), "held"):
+        first = self.samples.groups(itertools.islice(self._stream(), min(self.held, count)), "held")
+        for group in itertools.chain(self.samples.groups(rest, "streamed"), sorted(first, key=len)):
             done, batch = done + len(group), self.samples.join(group)
             options = {"share": len(group) / count, "last": done == count, "calls": calls}
             run = self._pass(fits, map(id, group), **options)
@@ -134,8 +144,7 @@ class _Fitting:
     def _along(self, chain: list[Link]) -> None:
         # Samples only ever join, so no link takes more than a later one can hold.
         rooms = [HELD_VALUES // link.values if link.layers else self.total for link in chain[::-1]]
-        example = self.samples.source.example
-        outline, shapes = example.outline(), (profile(self.model, example), len(example))
+        outline = self.samples.source.example.outline()
         stream = (sample for sample in self._stream() if sample.outline() == outline)
         seen = [id(sample) for sample, _ in self.measured.seen]
         held: list[list[Tensor]] = [[], []]  # the next inputs, in the dense model and in ours
@@ -145,11 +154,7 @@ class _Fitting:
 
         for link, room in zip(chain, [*itertools.accumulate(rooms, min)][::-1], strict=True):
             count = sum(map(len, held[0]))
-            wanted = (
-                min(max(room, 2), needed_by(link.layers, *shapes, self.settings.effort))
-                if link.layers
-                else 0
-            )
+            wanted = min(max(room, 2), self._needed(link.layers)) if link.layers else 0
             for batch in self.samples.batches(
                 itertools.islice(stream, max(wanted - count, 0)), "streamed"
             ):

@@ -19,8 +19,9 @@ from frappe_compress.objective._tasks import is_distribution
 
 _RIVALS = 4  # the dense model's next likeliest classes
 # The points lost at a ratio of 1, and the factor by which nine networks in ten stay within that.
-_POINTS = {"real": 40.0, "synthetic": 35.0}
+_POINTS = {"real": 40.0, "synthetic": 80.0}
 _DOUBT = {"real": 1.5, "synthetic": 2.5}
+_USUAL_LEAD = 50.0  # its mean square on real inputs, in logits
 _UNSEEN = 25.0  # points, over the number of inputs: for rare ones that the sample lacks
 
 
@@ -60,7 +61,10 @@ def estimate(rows: Tensor, inputs: str) -> tuple[float, tuple[float, float]]:
     noise, lead, changed, before, after = rows.T
     count, flips = len(rows), float(changed.sum())
     most = min(100 * (flips + 2 * math.sqrt(flips) + 3) / count, 100)  # answers that may change
-    drop = min(_POINTS[inputs] * float(noise.mean() / (lead.mean() or 1e-300)), most)
+    scale = float(lead.mean()) or 1e-300
+    if inputs != "real":  # a network may be far more or far less sure of those than of real ones
+        scale *= min(max(math.sqrt(_USUAL_LEAD / scale), 1 / 4), 4)
+    drop = min(_POINTS[inputs] * float(noise.mean()) / scale, most)
     factor = math.exp(math.hypot(math.log(_DOUBT[inputs]), margin(noise, lead)))
     low, high = drop / factor - _UNSEEN / count, drop * factor + _UNSEEN / count
     # Labels that the dense model mostly misses may be numbered in another way, so they are ignored.

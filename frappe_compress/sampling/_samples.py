@@ -29,6 +29,7 @@ _FIT, _VERDICT, _BACKWARD = 1.2e12, 6e11, 1e11
 _SYNTHETIC = 0.25  # of the first two, since making a sample takes several passes
 _NAMED = 0.025  # for a few named layers with synthetic inputs, where a call should take seconds
 _MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, counted in MACs
+_MACS_TO_DRAW = 5000  # and what generating one synthetic value costs
 FEWEST, _MOST = 8, 1024
 _VARIED = 64  # samples, however many positions each has
 _OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
@@ -118,6 +119,7 @@ def sample(
     """
     example, outputs = source.example, outputs_on(model, source.example)
     work = source.profile.macs + _MACS_FOR_EACH_VALUE * sum(source.profile.activations)
+    work += _MACS_TO_DRAW * example.elements() * (source.kind != "real")
     share = 1.0 if source.kind == "real" else _NAMED if named else _SYNTHETIC
     held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
 
@@ -131,21 +133,25 @@ def sample(
         min(max(needed_by(layers, source.profile, len(example), settings.effort), least), most),
     )
     classifier = is_class_scores(outputs)
-    verdict = afforded(_VERDICT * share, most if classifier else max(fit / 4, 32 * share), 4)
+    verdict = afforded(
+        _VERDICT * share, most if classifier else max(fit / 4, 32 * share), 4 + 4 * classifier
+    )
     few = afforded(_BACKWARD, min(held, fit))
-    plan = planned * (min(256, held, max(few, verdict // 2)) if source.kind == "real" else few // 2)
+    plan = planned * (min(256, held, max(few, verdict // 2)) if source.kind == "real" else few // 3)
     if isinstance(origin := source.origin, Pool):
         drawn = origin.draw(fit + plan + verdict, settings.seed, source.joinable)
     else:
         drawn = like(origin, fit + plan + verdict, settings.seed, source.joinable)
     if not source.joinable:
         fit, plan, verdict, few = (math.ceil(n / len(example)) for n in (fit, plan, verdict, few))
-    # With too few, the fit comes first. But a classifier's rare changes of answer need a quarter.
+    # With too few, a classifier's verdict needs many. Another model's plan does, since what
+    # matters in a map, such as a small object, may be missing from most samples.
     count, wanted = len(drawn), fit
-    verdict = min(
-        verdict, count - 1, max(math.ceil(count / (4 if classifier else 8)), count - fit - few)
+    verdict_share, plan_share = (1 / 4, 1 / 12) if classifier else (1 / 8, 1 / 4)
+    verdict = min(verdict, count - 1, max(math.ceil(count * verdict_share), count - fit - few))
+    plan = max(
+        0, min(plan, count - verdict - 1, max(math.ceil(count * plan_share), count - verdict - fit))
     )
-    plan = max(0, min(plan, count - verdict - 1, max(math.ceil(count / 12), count - verdict - fit)))
     fit = count - verdict - plan
     samples = Samples(source, drawn[:fit], list(drawn[fit : fit + plan]), drawn[fit + plan :], few)
     if not recognises(outputs):
