@@ -213,3 +213,21 @@ def test_the_bar_names_the_stage_and_the_time_left(trained, capsys, monkeypatch)
     assert_same_weights(fc.compress(trained, **options), quiet)
     shown = capsys.readouterr().err
     assert "measuring sensitivity" in shown and "fitting" in shown and " left" in shown
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        lambda y: y.view(1, 8 * y.shape[2] * y.shape[3]),  # it takes only one image at a time
+        lambda y: y.log(),  # NaN on what we guess
+        lambda y: torch.from_numpy(y.numpy()).flatten(1),  # no backward pass
+    ],
+)
+def test_a_named_layer_gets_its_block_where_guessed_inputs_fail(after):
+    class Awkward(nn.Sequential):
+        def forward(self, x):
+            return after(super().forward(x))
+
+    model = Awkward(nn.Conv2d(3, 16, 3, 4), nn.Conv2d(16, 8, 3))
+    told(lambda: fc.compress(model, "1", rank=fc.Frappe(max_rank=4), effort=0.1))
+    assert ranks(model) == {"1": 4}

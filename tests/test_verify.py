@@ -177,3 +177,10 @@ def test_a_budget_that_must_come_out_of_pointwise_layers_warns_before_any_fittin
     ):
         fc.compress(model, rank=fc.Budget(macs=0.7), calibration=INPUTS)
     assert "0% of the MACs are in layers that shrink well, 92% in 1×1" in caplog.text
+
+
+def test_a_layer_that_is_never_used_does_not_upset_a_budget():
+    dense = Odd(lambda m, x: x)
+    small = fc.compress(copy.deepcopy(dense), rank=fc.Budget(macs=0.3), calibration=INPUTS)
+    assert fc.summary(small, INPUTS).layers[1].note == "it is never called"
+    assert_as_promised(small, dense, 0.3)

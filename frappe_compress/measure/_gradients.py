@@ -63,11 +63,24 @@ class Prober:
             nodes[tapped.grad_fn] = layer
             return tapped
 
-        with intercepted(self._layers, tap), torch.set_grad_enabled(self.works):
-            probe = self._probe(output_tensors(batch.run(self._model))) * share**0.5
-            if anchors:
-                self.last |= last_layers(probe, nodes)
-                self._propagate(probe, list(anchors))
+        probe = None
+        try:
+            with intercepted(self._layers, tap), torch.set_grad_enabled(self.works):
+                probe = self._probe(output_tensors(batch.run(self._model))) * share**0.5
+                if anchors:
+                    self.last |= last_layers(probe, nodes)
+                    torch.autograd.grad(probe, list(anchors), allow_unused=True)
+        except RuntimeError as error:  # a reentrant checkpoint, or an operation with no derivative
+            if not self.works:
+                raise
+            self.works = False
+            warnings.warn(
+                "calibration could not run the model backward, so every layer and output counts "
+                f"alike, which costs accuracy: {error}",
+                stacklevel=2,
+            )
+            if probe is None:  # even the forward pass failed under autograd
+                return self.run(batch, share, visit)
         for finish in waiting.values():
             finish(None)
 
@@ -80,17 +93,6 @@ class Prober:
         if not (probe := torch.stack(terms).sum()).isfinite():
             raise ValueError("the model's outputs on the calibration inputs are NaN or infinite")
         return probe
-
-    def _propagate(self, probe: Tensor, anchors: list[Tensor]) -> None:
-        try:
-            torch.autograd.grad(probe, anchors, allow_unused=True)
-        except RuntimeError as error:  # a reentrant checkpoint, or an operation with no derivative
-            self.works = False
-            warnings.warn(
-                "calibration could not run the model backward, so every layer and output counts "
-                f"alike, which costs accuracy: {error}",
-                stacklevel=2,
-            )
 
 
 class _Tap(torch.autograd.Function):

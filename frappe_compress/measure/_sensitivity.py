@@ -84,7 +84,10 @@ class Sensitivity:
     def whitening(self, weight: Tensor, group: int) -> Whitening:
         """The basis in which a weight's plain squared error is close to the error that matters."""
         # A few samples leave many channels of a late layer silent, and those matter on others.
-        shares = (max(_INPUT_DAMPING * self.layout.shape[1] / self._observations, 1e-3), 1e-3)
+        shares = (
+            max(_INPUT_DAMPING * self.layout.shape[1] / (self._observations or 1), 1e-3),
+            1e-3,
+        )
         modes = [
             damped(m[group].double() / self._seen, s)
             for m, s in zip(self._inputs, shares, strict=False)

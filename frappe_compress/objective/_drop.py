@@ -20,7 +20,7 @@ from frappe_compress.objective._tasks import is_distribution
 _RIVALS = 4  # the dense model's next likeliest classes
 # The points lost at a ratio of 1, and the factor by which nine networks in ten stay within that.
 _POINTS = {"real": 40.0, "synthetic": 80.0}
-_DOUBT = {"real": 1.5, "synthetic": 2.5}
+_DOUBT = {"real": 1.3, "synthetic": 2.5}
 _USUAL_LEAD = 50.0  # its mean square on real inputs, in logits
 _UNSEEN = 25.0  # points, over the number of inputs: for rare ones that the sample lacks
 

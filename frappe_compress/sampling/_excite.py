@@ -36,9 +36,9 @@ def excite(model: nn.Module, batch: Batch, generator: torch.Generator) -> Batch:
         with torch.enable_grad():
             for value in inputs:
                 value.requires_grad_()
-            outputs = [value for value in output_tensors(batch.run(model)) if value.ndim > 1]
-            wishes = wishes or [_wish(value.detach(), generator) for value in outputs]
             try:
+                outputs = [value for value in output_tensors(batch.run(model)) if value.ndim > 1]
+                wishes = wishes or [_wish(value.detach(), generator) for value in outputs]
                 gain = sum((a * b).sum() for a, b in zip(outputs, wishes, strict=True))
                 slopes = torch.autograd.grad(gain, inputs)  # type: ignore[arg-type]
             except (RuntimeError, TypeError):  # measure reports a model that cannot run backward

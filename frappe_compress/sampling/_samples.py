@@ -6,7 +6,8 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -118,49 +119,64 @@ def sample(
     ones. The fit gets ``least`` samples or more, if they can be afforded.
     """
     example, outputs = source.example, outputs_on(model, source.example)
-    work = source.profile.macs + _MACS_FOR_EACH_VALUE * sum(source.profile.activations)
-    work += _MACS_TO_DRAW * example.elements() * (source.kind != "real")
+    needed = max(needed_by(layers, source.profile, len(example), settings.effort), least)
     share = 1.0 if source.kind == "real" else _NAMED if named else _SYNTHETIC
-    held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
-
-    def afforded(macs: float, most: float, least: int = FEWEST) -> int:
-        return int(max(min(settings.effort * macs * len(example) / max(work, 1), most), least))
-
-    most = _MOST * settings.effort * share**0.5
-    most = most if source.kind == "real" else min(most, held)
-    fit = afforded(
-        _FIT * share,
-        min(max(needed_by(layers, source.profile, len(example), settings.effort), least), most),
-    )
-    classifier = is_class_scores(outputs)
-    verdict = afforded(
-        _VERDICT * share, most if classifier else max(fit / 4, 32 * share), 4 + 4 * classifier
-    )
-    few = afforded(_BACKWARD, min(held, fit))
-    plan = planned * (min(256, held, max(few, verdict // 2)) if source.kind == "real" else few // 3)
-    if isinstance(origin := source.origin, Pool):
-        drawn = origin.draw(fit + plan + verdict, settings.seed, source.joinable)
-    else:
-        drawn = like(origin, fit + plan + verdict, settings.seed, source.joinable)
+    wanted = _wanted(source, needed, share, settings.effort, is_class_scores(outputs))
+    wanted = wanted._replace(plan=wanted.plan // (3 if share == _NAMED else 1) * planned)
+    draw = origin.draw if isinstance(origin := source.origin, Pool) else partial(like, origin)
+    drawn = draw(sum(wanted[:3]), settings.seed, source.joinable)
     if not source.joinable:
-        fit, plan, verdict, few = (math.ceil(n / len(example)) for n in (fit, plan, verdict, few))
-    # With too few, a classifier's verdict needs many. Another model's plan does, since what
-    # matters in a map, such as a small object, may be missing from most samples.
-    count, wanted = len(drawn), fit
-    verdict_share, plan_share = (1 / 4, 1 / 12) if classifier else (1 / 8, 1 / 4)
-    verdict = min(verdict, count - 1, max(math.ceil(count * verdict_share), count - fit - few))
-    plan = max(
-        0, min(plan, count - verdict - 1, max(math.ceil(count * plan_share), count - verdict - fit))
-    )
-    fit = count - verdict - plan
-    samples = Samples(source, drawn[:fit], list(drawn[fit : fit + plan]), drawn[fit + plan :], few)
+        wanted = _Counts(*(math.ceil(count / len(example)) for count in wanted))
+    fit, plan = _divided(len(drawn), wanted, is_class_scores(outputs))
+    sets = drawn[:fit], list(drawn[fit : fit + plan]), drawn[fit + plan :]
+    samples = Samples(source, *sets, wanted.few)
     if not recognises(outputs):
         return samples
     if source.kind == "synthetic":
         return _excited(model, samples, settings)
     # A view tells less than a new picture, so it is worth its time only where pictures are few.
-    views = min(max(wanted // 2 - fit, 0), (_MOST_VIEWS - 1) * fit) * is_photograph(example)
+    views = min(max(wanted.fit // 2 - fit, 0), (_MOST_VIEWS - 1) * fit) * is_photograph(example)
     return replace(samples, views=views)
+
+
+class _Counts(NamedTuple):
+    fit: int
+    plan: int
+    verdict: int
+    few: int
+
+
+def _wanted(source: Source, needed: int, share: float, effort: float, classifier: bool) -> _Counts:
+    """How many samples each set can afford, with this ``share`` of the usual work."""
+    example, real = source.example, source.kind == "real"
+    work = source.profile.macs + _MACS_FOR_EACH_VALUE * sum(source.profile.activations)
+    work += 0 if real else _MACS_TO_DRAW * example.elements()
+    held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
+    most = min(_MOST * effort * share**0.5, math.inf if real else held)
+
+    def afforded(macs: float, most: float, least: int = FEWEST) -> int:
+        return int(max(min(effort * macs * len(example) / max(work, 1), most), least))
+
+    fit = afforded(_FIT * share, min(needed, most))
+    few = afforded(_BACKWARD, min(held, fit))
+    if classifier:
+        verdict = afforded(_VERDICT * share, most)
+    else:  # a map holds many answers
+        verdict = afforded(_VERDICT * share, max(fit / 4, 32 * share), FEWEST // 2)
+    return _Counts(fit, min(256, held, max(few, verdict // 2) if real else few), verdict, few)
+
+
+def _divided(count: int, wanted: _Counts, classifier: bool) -> tuple[int, int]:
+    """How many of ``count`` samples go to the fit and to the plan. The rest are the verdict's.
+
+    If they are too few, a classifier's verdict needs many. Another model's plan does, since what
+    matters in a map, such as a small object, may be missing from most samples.
+    """
+    shares = (1 / 4, 1 / 12) if classifier else (1 / 8, 1 / 4)
+    for_verdict, for_plan = (math.ceil(count * share) for share in shares)
+    verdict = min(wanted.verdict, count - 1, max(for_verdict, count - wanted.fit - wanted.few))
+    plan = min(wanted.plan, count - verdict - 1, max(for_plan, count - verdict - wanted.fit))
+    return count - verdict - plan, plan
 
 
 def needed_by(layers: Iterable[Any], found: Profile, samples: int, effort: float) -> int:

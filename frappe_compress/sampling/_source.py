@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from frappe_compress._state import seeded
 from frappe_compress.data._batch import Batch, Forward, map_leaves
 from frappe_compress.data._draw import Pool
-from frappe_compress.data._outputs import explained, output_tensors
+from frappe_compress.data._outputs import explained, output_tensors, outputs_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._cost import Profile, profile
 from frappe_compress.model._heads import Heads, selects
@@ -111,12 +111,15 @@ def _source(
     if calibration is not None:
         return Source.of(model, Pool(Reader(model, forward, "calibration"), calibration)), ""
     if example is None:
-        if (shape := None if forward else guess_shape(model)) is None:
-            return None, (
-                "compress got no inputs and could not guess any, so the result is unchecked "
-                f"and rests on the weights alone; {_ADVICE}"
-            )
-        return _guessed(model, shape, "compress got no inputs")
+        with suppress(Exception):  # a guess that fails is no fault of the user's
+            if not forward and (shape := guess_shape(model)) is not None:
+                source, doubt = _guessed(model, shape, "compress got no inputs")
+                if all(value.isfinite().all() for value in outputs_on(model, source.example)):
+                    return source, doubt
+        return None, (
+            "compress got no inputs and could not guess any, so the result is unchecked "
+            f"and rests on the weights alone; {_ADVICE}"
+        )
     source = Source.of(model, example)
     if is_blank(example):
         problem = "example_input is constant, and shows no scale"
