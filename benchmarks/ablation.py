@@ -18,7 +18,7 @@ from benchmarks.networks import network
 from frappe_compress.fit._pass import trace
 from recipes.common import arguments, header, row
 
-SHARES = {"resnet20": 1 / 3, "squeezenet": 2 / 3, "dncnn": 1 / 3}
+SHARES = {"resnet20": 1 / 3, "squeezenet": 2 / 3}
 GIVEN, EFFORT = 128, 0.5
 OFF: dict[str, tuple[str, Any]] = {
     "repair of residual sums": ("fit._sequential.trace", lambda *a: (set(), trace(*a)[1])),

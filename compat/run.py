@@ -6,6 +6,7 @@ left_out.txt lists the tests that are not run, each with its reason. Other argum
 import argparse
 import ast
 import io
+import re
 import subprocess
 import sys
 import tarfile
@@ -45,7 +46,9 @@ def run(release: str, options: list[str]) -> int:
         for path in Path(folder, "tests").glob("test_*.py"):
             path.write_text(pruned(path, skipped), encoding="utf-8")
         print(f"{release}: {len(skipped)} tests are left out; see compat/left_out.txt", flush=True)
-        return subprocess.call([sys.executable, "-m", "pytest", *options], cwd=folder)
+        cases = (re.fullmatch(r".*::(\w+)\[(\w+)]", test) for test in sorted(skipped))
+        others = " and ".join(f"not ({case[1]} and {case[2]})" for case in cases if case)
+        return subprocess.call([sys.executable, "-m", "pytest", "-k", others, *options], cwd=folder)
 
 
 def main() -> None:

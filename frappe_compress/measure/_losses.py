@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from frappe_compress.measure._propagation import Propagation
 from frappe_compress.measure._rare import rare_outputs
 from frappe_compress.measure._sensitivity import Measured
 
+_MORE = 3  # times as many samples
 _WRONG = 1.5  # a measured loss this many times its estimate shows that the estimate was wrong
 _NEGLIGIBLE = 0.15  # share of the plan's measured loss that is not worth tracing
 
@@ -53,16 +55,19 @@ class Losses:
         }
 
     def _propagate(self, measured: Measured, probes: Mapping[Dense, list[Probes]]) -> None:
-        """Follow typical errors of each layer to the outputs, on samples that are held out."""
+        """Follow typical errors of each layer to the outputs, on the samples for planning."""
         found = {m: Propagation(measured.layers[m], _typical_errors(p)) for m, p in probes.items()}
 
         def visit(share: float, layer: Dense, *call: Any) -> None:
             if layer in found:
                 found[layer].add(*call, share, measured.prober.generator)  # type: ignore[call-arg]
 
-        total = sum(map(len, batches := measured.reference.batches))
+        # A sparse output may depend on a layer in only a few samples, so the fit's count too.
+        samples, batches = measured.samples, measured.reference.batches
+        more = samples.fit[: _MORE * samples.few * measured.reference.emphasis.sparse]
+        total = sum(map(len, batches)) + len(more) * len(measured.seen[0][0])
         with self._settings.progress.stage("estimating losses", total) as tick:
-            for batch in batches:
+            for batch in itertools.chain(batches, samples.batches(more)):
                 measured.prober.run(batch, len(batch) / total, partial(visit, len(batch) / total))
                 tick(len(batch))
         for propagation in found.values():

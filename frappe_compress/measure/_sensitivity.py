@@ -147,6 +147,7 @@ class Measured:
     reference: Reference
     prober: Prober
     seen: list[tuple[Batch, dict[Dense, Tensor]]]
+    samples: Samples
 
 
 def measure(
@@ -180,4 +181,4 @@ def measure(
             tick(share)
     for sensitivity in () if prober.works else found.values():
         sensitivity.gradients = None
-    return Measured(found, reference, prober, seen)
+    return Measured(found, reference, prober, seen, samples)

@@ -84,6 +84,11 @@ class Emphasis:
         """What the outputs were taken for, in words."""
         return " and ".join(dict.fromkeys(output.guess for output in self._outputs))
 
+    @property
+    def sparse(self) -> bool:
+        """Whether a few positions carry nearly all the loss."""
+        return any(output.gates is not None for output in self._outputs)
+
     def weigh(self, changes: Sequence[Tensor], dense: Sequence[Tensor]) -> list[Tensor]:
         """Changes in the outputs, scaled so that their squares add up to the loss."""
         return [

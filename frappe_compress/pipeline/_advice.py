@@ -17,7 +17,7 @@ from frappe_compress.pipeline._job import Job
 
 FAR = "the compressed model is far from the dense one"
 _KERNELS_GIVE = 0.75  # of their cost, at about the most that a network bears
-_HIGHER = (1.5, 2.25, 3.5)  # the multiples of a harmful rank that are tried
+_HIGHER = (1.7, 3.0)  # the multiples of a harmful rank that are tried
 
 
 def advise(selection: Selection, profile: Profile, share: float | None, progress: Progress) -> None:

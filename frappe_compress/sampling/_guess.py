@@ -71,7 +71,8 @@ def guess_example(model: nn.Module, shape: tuple[int, ...]) -> Batch:
 
 def _watch(model: nn.Module, batch: Batch, kind: Any, measure: Any) -> list[float]:
     found: list[float | None] = []
-    layers = (module for module in model.modules() if isinstance(module, kind))
+    if not (layers := [module for module in model.modules() if isinstance(module, kind)]):
+        return []
     with watched(layers, lambda layer, input: found.append(measure(layer, input.float()))):
         batch.run(model)
     return [value for value in found if value is not None]
