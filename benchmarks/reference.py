@@ -21,7 +21,7 @@ CASES: dict[str, tuple[list[float], float]] = {
     "wnet": ([2], 0.15),
     "yolo": ([1.5], 1.0),
     "resnet20": ([2, 3, 4], 0.4),
-    "resnet56": ([2, 3, 4], 0.4),
+    "resnet56": ([3], 0.4),
     "resnet18": ([2], 1.0),
     "resnet50": ([2], 1.0),
 }
@@ -52,15 +52,13 @@ def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
         cost = measure(lambda: fc.compress(net.model, progress=False, **options))
     score, distance = net.judge(net.model, dense)
     found = fc.summary(net.model, net.calibration[:1]).fidelity
-    estimate = ""
-    if found and (interval := getattr(found, "drop_interval", None)):  # a release may lack it
-        estimate = f"{found.drop:.1f} ({interval[0]:.1f} to {interval[1]:.1f})"
+    drop = getattr(found, "drop", None)  # an earlier release has none
     return {
         "macs": round(count_macs(net.model, net.shape) / macs, 4),
         "dense": round(before, 2),
         "score": round(score, 2),
         "distance": round(distance, 4),
-        "estimate": estimate,
+        "estimate": "" if drop is None else f"{drop:.1f}",
         "warned": bool(warned(caught)),
         "seconds": round(cost.seconds),
         "peak_gb": round(cost.peak_mb / 1000, 1),

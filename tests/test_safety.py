@@ -26,10 +26,10 @@ def told(call):
 
 def test_a_named_layer_keeps_frappes_rank_but_is_fitted_and_checked(trained):
     dense, images = copy.deepcopy(trained), digits()[1][0]
-    expected = fc.estimate_rank(trained.features[2].weight).rank
-    plain = fc.compress(copy.deepcopy(dense), "features.2", rank=expected)
-    assert told(lambda: fc.compress(trained, "features.2")) == []
-    assert ranks(trained) == {"features.2": expected}
+    expected = fc.estimate_rank(trained.features[5].weight).rank
+    plain = fc.compress(copy.deepcopy(dense), "features.5", rank=expected)
+    assert told(lambda: fc.compress(trained, "features.5")) == []
+    assert ranks(trained) == {"features.5": expected}
     assert relative(trained(images), dense(images)) < relative(plain(images), dense(images))
     assert "held-out synthetic inputs" in str(fc.summary(trained, images))
     assert "were not compared" in str(fc.summary(plain, images))

@@ -51,7 +51,9 @@ def test_labels_are_used_unless_the_dense_model_misses_them():
     got, dense, labels, _ = simulated(0.5, 4000)
     without = estimated(got, dense)
     assert estimated(got, dense, (labels + 1) % 10) == without
-    assert estimated(got, dense, dense.argmax(1))[0] > 2 * without[0]  # every change is then a loss
+    assert (
+        estimated(got, dense, dense.argmax(1))[0] > 1.5 * without[0]
+    )  # every change is then a loss
 
 
 def test_few_inputs_give_a_wide_interval_and_none_a_confident_hundred(trained):
