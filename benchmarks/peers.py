@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
+from torch.fx.experimental.optimization import fuse
 from torch.nn import functional as F
 
 import frappe_compress as fc
@@ -37,8 +38,9 @@ def data_aware_svd(dense: nn.Module, images: Tensor, shape: tuple[int, ...]) -> 
     """Keep each layer's principal outputs, with ranks by energy for each MAC; then refit the rest.
 
     After Zhang et al., "Accelerating very deep convolutional networks", 2015, in its linear form.
+    Batch norms are folded in first, so that each channel counts at the scale at which it is used.
     """
-    model = copy.deepcopy(dense)
+    model = fuse(dense)
     moments: dict[Any, Any] = {}
     convs: dict[Any, str] = {conv: name for name, conv in convolutions(model).items()}
     positions: dict[nn.Module, int] = {}
@@ -147,26 +149,17 @@ class _Prepared(nn.Module):
 
 
 def draw(points: dict[str, tuple[float, float]], title: str) -> Figure:
-    """Scores more than 12 points below the dense one stand at the lower edge, with an arrow."""
+    """Scores more than 12 points below the dense one stand at the lower edge."""
     figure = Figure((7.5, 4), dpi=120, layout="constrained")
     axes, top = figure.subplots(), points["dense"][1]
-    for name, (ms, score) in points.items():
+    for (name, (ms, score)), marker in zip(points.items(), "oo^vsxD", strict=True):
         colour = "#0072b2" if "frappe" in name else "black" if name == "dense" else "#777777"
-        place = ms, max(score, top - 12)
-        axes.plot(*place, "v" if score < place[1] else "o", color=colour, ms=9)
-        offset = (0, -26 if "frappe" in name else 9)
-        axes.annotate(
-            f"{name}\n{score:.1f}%",
-            place,
-            offset,
-            textcoords="offset points",
-            ha="center",
-            color=colour,
-            fontsize=9,
-        )
+        label = f"{name}: {score:.1f}%" + " (below the chart)" * (score < top - 12)
+        axes.plot(ms, max(score, top - 12), marker, color=colour, ms=9, mew=1.5, label=label)
     axes.set(xlabel="milliseconds for one image in onnxruntime", ylabel="top-1 accuracy (%)")
-    axes.set(xlim=(0, 1.15 * max(ms for ms, _ in points.values())), ylim=(top - 12.6, top + 2.2))
+    axes.set(xlim=(0, 1.08 * max(ms for ms, _ in points.values())), ylim=(top - 12.6, top + 1))
     axes.set_title(f"{title} at half the MACs, from 512 unlabelled images and no training")
+    axes.legend(loc="lower left", fontsize=8, labelspacing=0.9)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.3)
     return figure
