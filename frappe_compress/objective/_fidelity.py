@@ -94,7 +94,7 @@ class Fidelity:
         parts = []
         if self.agreement is not None:
             kept = round(self.samples * self.agreement / 100)
-            parts += [f"Of those, {kept} keep their top answer"]
+            parts += [f"{kept} of the {self.samples} inputs keep their top answer"]
             parts[0] += (
                 f", and the outputs differ by {self.error:.1f}%." if self.drop_interval else "."
             )
