@@ -19,7 +19,6 @@ from recipes.common import for_inference, images, trained, zoo_module
 
 ZOO = ("squeezenet", "googlenet", "dncnn", "wnet", "yolo")
 CIFAR = ("alexnet", "resnet20", "resnet56")
-HUB = ("resnet18", "resnet50", "lite0")
 
 Model = Callable[[Tensor], Any]
 

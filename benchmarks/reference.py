@@ -13,7 +13,7 @@ from typing import Any
 from benchmarks.measure import in_own_process, measure, recorded_warnings, warned
 
 FIGURES = Path(__file__).with_name("reference.json")
-# name: how many times fewer MACs, and how far the score moves between seeds
+# name: how many times fewer MACs, and how far the score may fall
 CASES: dict[str, tuple[list[float], float]] = {
     "squeezenet": ([1.5], 1.0),
     "googlenet": ([2], 1.0),
@@ -25,7 +25,7 @@ CASES: dict[str, tuple[list[float], float]] = {
     "resnet18": ([2], 1.0),
     "resnet50": ([2], 1.0),
 }
-DISTANCE_NOISE = 1.15  # the factor by which KL, or the outputs' error, moves between seeds
+DISTANCE_NOISE = 1.15  # the factor by which KL, or the outputs' error, may rise
 
 
 def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
@@ -86,7 +86,7 @@ def cells(case: str, found: dict[str, Any]) -> list[object]:
         case,
         *figures,
         f"{found['peak_gb']:.1f}",
-        found.get("estimate", ""),
+        found["estimate"],
         "yes" * found["warned"],
     ]
 

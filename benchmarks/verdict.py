@@ -43,8 +43,8 @@ class Sizes:
 
     def ranks(self, job: fc.Job) -> dict[str, int]:
         held = self.net.calibration[512 - HELD_OUT : 512]
-        if not self.real and job._samples is not None:
-            held = torch.cat([sample.args[0] for sample in job._samples.verdict])
+        if not self.real and job._measured is not None:
+            held = torch.cat([sample.args[0] for sample in job._measured.samples.verdict])
         self.outputs["dense"] = self.net.outputs(job.model, held)
         for share in self.shares:
             with job.trial(fc.Budget(macs=share).ranks(job)) as model:

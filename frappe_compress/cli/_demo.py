@@ -7,7 +7,6 @@ import json
 import logging
 from argparse import Namespace
 from collections import OrderedDict
-from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -16,6 +15,7 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress._state import quiet, seeded
 from frappe_compress.data import Batches
+from frappe_compress.runtime._onnx import has_onnx
 
 _log = logging.getLogger("frappe_compress")
 _LAYER = "features.5"
@@ -57,7 +57,7 @@ def run_demo(args: Namespace) -> tuple[str, Any]:
     inputs = Batches(train.images, None, 256, train.mean, train.std)
     small = fc.compress(copy.deepcopy(model), rank=fc.Budget(macs=0.25), calibration=inputs)
 
-    runtime = "onnxruntime" if find_spec("onnxruntime") and find_spec("onnxscript") else "torch"
+    runtime = "onnxruntime" if has_onnx() else "torch"
     table = fc.summary(small, next(iter(test))[0], batch_size=256, runtime=runtime)
     accuracy = fc.evaluate(model, test), fc.evaluate(small, test)
     page = args.output / "report.html"

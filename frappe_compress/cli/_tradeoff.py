@@ -128,8 +128,7 @@ class _Study:
         if (data.labelled or task.metric) and data.validation is not None:
             self.metric, score = task.name, task.score(model, data.validation)
         else:
-            assert job._samples is not None and job._measured is not None
-            found = job._reference(job._samples, job._measured, "all").compare(
+            found = job._reference("all").compare(
                 model.outputs
                 if isinstance(model, Session)
                 else lambda b: output_tensors(b.run(model))

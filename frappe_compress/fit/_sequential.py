@@ -32,21 +32,20 @@ from frappe_compress.model._chain import Link, find_chain, input_of
 from frappe_compress.model._cost import profile
 from frappe_compress.model._intercept import intercepted
 from frappe_compress.sampling._augment import views_of
-from frappe_compress.sampling._samples import FEWEST, HELD_VALUES, Samples, needed_by
+from frappe_compress.sampling._samples import FEWEST, HELD_VALUES, needed_by
 
 
 def fit(
     model: nn.Module,
     choices: Mapping[Dense, Choice],
-    samples: Samples | None,
     measured: Measured | None,
     settings: Settings,
 ) -> dict[Dense, CPBlock]:
     """A block for each layer: fitted to the samples that reach it, or else to its weight."""
     blocks: dict[Dense, CPBlock] = {}
-    if choices and samples is not None and measured is not None:
+    if choices and measured is not None:
         with settings.progress.stage("fitting blocks", len(choices)) as tick:
-            blocks = _Fitting(model, choices, samples, measured, settings, tick).run()
+            blocks = _Fitting(model, choices, measured, settings, tick).run()
     rest = {layer: choice for layer, choice in choices.items() if layer not in blocks}
     with settings.progress.stage("decomposing weights", len(rest)) as tick:
         for layer, (rank, form) in rest.items():
@@ -61,13 +60,13 @@ def fit(
 class _Fitting:
     model: nn.Module
     choices: Mapping[Any, Choice]
-    samples: Samples
     measured: Measured
     settings: Settings
     tick: Tick
 
     def run(self) -> dict[Dense, CPBlock]:
-        samples, example = self.samples, self.samples.source.example
+        self.samples = samples = self.measured.samples
+        example = samples.source.example
         _release_memory()
         self.blocks: dict[Any, CPBlock] = {}
         self.generator = torch.Generator("cpu").manual_seed(self.settings.seed)

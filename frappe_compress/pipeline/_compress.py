@@ -106,12 +106,13 @@ def compress(
         selection = select(inner, layer)
         # Layers that are named, and that get a rank each, are replaced or refused: never skipped.
         named = selection.named and (not ruled or isinstance(rank, Frappe | Baseline))
+        free = ruled and not named  # the rule may leave any layer dense
         inputs = _inputs(inner, rank, calibration, example_input, forward)
         if (source := inputs.source) is not None:
             trial = selection.with_copies({n: exact_block(m) for n, m in selection.layers.items()})
-            faults = find_faults(inner, trial, source.example, ruled and not named)
+            faults = find_faults(inner, trial, source.example, free)
             selection = _without(selection, faults, named)
-            if ruled and not named:
+            if free:
                 share = rank.macs or rank.latency if isinstance(rank, Budget) else None
                 advise(selection, source.profile, share, settings.progress)
             # Sample.
@@ -122,14 +123,14 @@ def compress(
             with selection.plain(inner):
                 layers = selection.layers.values()
                 measured = measure(inner, layers, samples, settings) if samples else None
-                job = Job(inner, selection, inputs, samples, measured, settings)
+                job = Job(inner, selection, inputs, measured, settings)
                 ranks = plan(job, rank, insist=layer is not None)
                 fitted = job._blocks(ranks)
             blocks = selection.with_copies({name: fitted[job.layers[name]] for name in ranks})
             if not (samples and measured and blocks):
                 break
             # Verify with the blocks swapped in. If layers are at fault, go round without them.
-            faults = find_faults(inner, blocks, measured.reference.batches[0], ruled and not named)
+            faults = find_faults(inner, blocks, measured.reference.batches[0], free)
             if (rest := _without(selection, faults, named)).layers == selection.layers:
                 found = verdict(inner, blocks, samples, measured.reference.emphasis, settings)
                 break

@@ -27,7 +27,6 @@ from frappe_compress.objective._fidelity import HARMLESS, Fidelity, Reference
 from frappe_compress.pipeline._costs import Costs, Macs, Parameters
 from frappe_compress.pipeline._latency import Latency
 from frappe_compress.runtime._stopwatch import INT8, RUNTIMES, check_runtime
-from frappe_compress.sampling._samples import Samples
 from frappe_compress.sampling._source import Inputs, small_example
 
 Rank = int | tuple[int, str] | None
@@ -74,7 +73,6 @@ class Job:
         model: nn.Module,
         selection: Selection,
         inputs: Inputs,
-        samples: Samples | None,
         measured: Measured | None,
         settings: Settings,
     ) -> None:
@@ -83,7 +81,7 @@ class Job:
         self.layers: Mapping[str, Dense] = selection.layers
         self.named, self.skipped = selection.named, dict(selection.skipped)
         self._selection, self._inputs, self._settings = selection, inputs, settings
-        self._samples, self._measured = samples, measured
+        self._measured = measured
         self._costs: dict[str, Costs] = {}
         self._fitted: dict[Plan, dict[Dense, CPBlock]] = {}
         self._fidelities: dict[Plan, Fidelity] = {}
@@ -136,12 +134,12 @@ class Job:
         ``data`` may be inputs of your own, or ``"all"`` for all that are set aside for planning
         and not only the few of a quick check. It returns None if there are no such inputs.
         """
-        if self._samples is None or self._measured is None:
+        if self._measured is None:
             return None
-        if (data is None or isinstance(data, str)) and not self._samples.verdict:
+        if (data is None or isinstance(data, str)) and not self._measured.samples.verdict:
             return None
         if data is not None:
-            reference = self._reference(self._samples, self._measured, data)
+            reference = self._reference(data)
             return self._compare(self._blocks(ranks), reference)
         if (key := frozenset(self._choices(ranks).items())) not in self._fidelities:
             self._fidelities[key] = self._compare(self._blocks(ranks), self._measured.reference)
@@ -170,8 +168,10 @@ class Job:
         with swapped(self.model, blocks):
             return reference.compare(partial(outputs_on, self.model))
 
-    def _reference(self, samples: Samples, measured: Measured, data: Any) -> Reference:
+    def _reference(self, data: Any) -> Reference:
         if id(data) not in self._references:
+            assert self._measured is not None
+            measured, samples = self._measured, self._measured.samples
             source, emphasis = samples.source, measured.reference.emphasis
             if isinstance(data, str):
                 check_choice(data, "data", ("all",))
@@ -219,10 +219,10 @@ class Job:
     def _blocks(self, ranks: Ranks) -> dict[Dense, CPBlock]:
         """A plan is fitted once, however often it is asked for."""
         if (key := frozenset((choices := self._choices(ranks)).items())) not in self._fitted:
-            blocks = fit(self.model, choices, self._samples, self._measured, self._settings)
+            blocks = fit(self.model, choices, self._measured, self._settings)
             if self.named and self.inputs == "guessed":  # a guess only harms a fit that is exact
                 exact = {m: choices[m] for m, b in blocks.items() if (b.error or 0) < _EXACT}
-                blocks |= fit(self.model, exact, None, None, self._settings)
+                blocks |= fit(self.model, exact, None, self._settings)
             self._fitted[key] = blocks
         return self._fitted[key]
 

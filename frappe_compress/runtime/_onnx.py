@@ -28,8 +28,12 @@ _MOST_BYTES = 2**31 - 2**24  # protobuf's limit, less room for the graph
 _OPSET = 18  # from 19 on, onnxruntime's average pooling is many times slower
 
 
+def has_onnx() -> bool:
+    return all(map(find_spec, ("onnx", "onnxscript", "onnxruntime")))
+
+
 def require_onnx(purpose: str) -> None:
-    if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+    if not has_onnx():
         raise ImportError(
             f'{purpose} needs the onnx extra: pip install ".[onnx]" in the checkout, '
             "or pip install onnx onnxscript onnxruntime"

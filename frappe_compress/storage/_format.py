@@ -75,10 +75,8 @@ def parse(text: str, tensors: Mapping[str, Tensor], source: str) -> dict[str, An
         )
         if not newer and description.get("fidelity") is not None:
             found = Fidelity(**description["fidelity"], **description.get("verdict", {}))
-            description["fidelity"], _ = (
-                found,
-                str(found) + found.details(),
-            )  # fails on wrong fields
+            _ = str(found), found.details()  # which fail on wrong fields
+            description["fidelity"] = found
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         newer = whole = False
     if newer:
