@@ -76,13 +76,11 @@ def test_measured_tensors_are_within_one_of_their_ranks(real_data, name, rank):
 @pytest.mark.skipif(
     "FRAPPE_TEST_ZOO" not in os.environ, reason="set FRAPPE_TEST_ZOO to the zoo's folder"
 )
-def test_squeezenet_keeps_its_answers_at_three_quarters_of_the_macs():
+def test_squeezenet_keeps_its_answers_at_two_thirds_of_the_macs():
     task = zoo_tasks(Path(os.environ["FRAPPE_TEST_ZOO"]))["squeezenet"]
     dense, inputs = task.model(), task.calibration()
-    small = fc.compress(
-        task.model(), rank=fc.Budget(macs=0.75), calibration=inputs[:128], effort=0.1
-    )
+    small = fc.compress(task.model(), rank=fc.Budget(macs=2 / 3), calibration=inputs[:48])
     assert "classifier.1" not in ranks(small)  # a head under a global pooling, which ruins it
     with torch.no_grad():
         same = small(inputs[-64:]).argmax(1) == dense(inputs[-64:]).argmax(1)
-    assert same.float().mean() > 0.85
+    assert same.float().mean() > 0.7

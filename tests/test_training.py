@@ -231,8 +231,10 @@ def test_a_batch_of_one_trains_with_batch_norm_in_the_head(samples, size):
 
 
 @pytest.mark.parametrize("kind", [list, tuple])
-@pytest.mark.parametrize("part", [lambda model: model, lambda model: model.features[:3]])
-def test_two_unlabelled_batches_are_two_batches(trained, kind, part):
+@pytest.mark.parametrize(
+    ("part", "share"), [(lambda model: model, 0.9), (lambda model: model.features[:3], 0.98)]
+)
+def test_two_unlabelled_batches_are_two_batches(trained, kind, part, share):
     dense, images = part(trained), digits()[0][0][:128]
     small = part(fc.compress(copy.deepcopy(trained), "features.2", rank=3))
     before = relative(small(images), dense(images))
