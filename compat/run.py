@@ -13,14 +13,14 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-RELEASES = ("de90385", "6ff3629")
+RELEASES = ("de90385", "6ff3629", "b6fa897")
 HERE = Path(__file__).resolve().parent
 
 
 def left_out(release: str) -> set[str]:
     lines = (HERE / "left_out.txt").read_text(encoding="utf-8").splitlines()
     entries = (line.split(maxsplit=2) for line in lines if line and not line.startswith("#"))
-    return {test for releases, test, _reason in entries if releases in (release, "both")}
+    return {test for releases, test, _reason in entries if release in releases.split(",")}
 
 
 def pruned(path: Path, skipped: set[str]) -> str:

@@ -200,3 +200,19 @@ def test_whole_labels_stay_whole(tmp_path, dtype):
 def test_a_mean_above_one_is_meant_for_raw_values():
     images = torch.full((2, 1, 2, 2), 1500).to(torch.uint16)
     assert next(iter(Batches(images, mean=(1000,), std=(500,))))[0].unique().tolist() == [1.0]
+
+
+@pytest.mark.parametrize(("std", "expected"), [(2.0, 0.5), (255.0, 1.0)])
+def test_only_a_large_deviation_is_meant_for_raw_values(std, expected):
+    white = torch.full((1, 1, 2, 2), 255, dtype=torch.uint8)
+    assert next(iter(Batches(white, std=(std,))))[0].unique().tolist() == [expected]
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+@pytest.mark.parametrize(("mean", "std"), [(123.675, 58.395), (0.485, 0.229), (104.0, 1.0)])
+def test_a_folder_is_normalised_as_an_array_is(tmp_path, dtype, mean, std):
+    values = GREY.astype(dtype)
+    Image.fromarray(values).save(tmp_path / "a.png")
+    folder = Images([tmp_path / "a.png"], None, (1, *values.shape), [mean], [std])
+    (array,) = next(iter(Batches(torch.from_numpy(values)[None, None], mean=[mean], std=[std])))
+    torch.testing.assert_close(folder[0], array[0], atol=1e-4, rtol=0)

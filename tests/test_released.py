@@ -80,3 +80,13 @@ def test_the_second_releases_file_keeps_its_added_bias_and_its_fidelity():
     assert model.features[2].bias is not None and fc.summary(model, inputs).fidelity.samples == 8
     expected = json.loads((DATA / "6ff3629.json").read_text())
     torch.testing.assert_close(model(inputs)[0], torch.tensor(expected))
+
+
+def test_torch_loads_a_state_whose_blocks_have_an_added_bias():
+    earlier = fc.load(small_cnn(), DATA / "6ff3629.safetensors").eval()
+    images = digits()[0][0][:32]
+    with pytest.warns(UserWarning):
+        model = fc.compress(small_cnn(), rank=ranks(earlier), calibration=images).eval()
+    assert model.features[2].bias is None
+    model.load_state_dict(earlier.state_dict())
+    assert torch.equal(model(images), earlier(images))

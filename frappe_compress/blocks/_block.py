@@ -140,6 +140,10 @@ class CPBlock(nn.Sequential):
                 f"{prefix}weight is a dense weight, but the layer is compressed; use "
                 "frappe_compress.load(model, state_dict), which makes the model fit the weights"
             )
+        # Earlier releases' calibration gave every block a bias.
+        if self.bias is None and f"{prefix}{len(self) - 1}.bias" in state:
+            weight = self[-1].weight
+            self.bias = nn.Parameter(weight.new_zeros(len(weight)), weight.requires_grad)
         super()._load_from_state_dict(state, prefix, *args)
 
     @property

@@ -11,6 +11,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 _SHIFT = 4  # pixels, the usual CIFAR-10 crop
+_RAW_DEVIATION = 16  # halfway, by ratio, between a range of 1 and one of 255
+
+
+def is_for_raw_values(mean: Sequence[float], std: Sequence[float]) -> bool:
+    """Whether a normalisation is meant for whole numbers, and not for values from 0 to 1."""
+    return max(map(abs, mean)) > 1 or max(std) >= _RAW_DEVIATION
 
 
 @dataclass(eq=False)
@@ -24,8 +30,8 @@ class Batches:
     labels
         Shape (N,). Without labels a batch is ``(inputs,)``.
     mean, std
-        Normalisation per channel, applied after the scaling. A value above 1 shows that both are
-        meant for the raw values, which are then not scaled.
+        Normalisation per channel, applied after the scaling. A mean above 1, or a deviation of 16
+        or more, shows that both are meant for the raw values, which are then not scaled.
     shuffle
         Draw a new order on each pass.
     augment
@@ -78,7 +84,7 @@ class Batches:
             torch.tensor(v, device=self.images.device).view(per_channel)
             for v in (self.mean, self.std)
         )
-        raw = max(*map(abs, self.mean), *self.std) > 1
+        raw = is_for_raw_values(self.mean, self.std)
         scale = 1 if raw else {torch.uint8: 255, torch.uint16: 65535}.get(self.images.dtype, 1)
         for chosen in order.split(self.batch_size):
             images = self.images.index_select(0, chosen.to(self.images.device)).float()

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from frappe_compress.data._batches import is_for_raw_values
+
 _SUFFIXES = {
     *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".webp"),
     *(".tif", ".tiff", ".ppm", ".pgm", ".pbm"),
@@ -60,10 +62,24 @@ def read_image(path: Path, channels: int, side: int | None = None) -> Tensor:
     return picture[:channels].expand(channels, -1, -1)
 
 
+def _white(mode: str, tags: dict[int, Any]) -> float:
+    """The largest value that a picture in one of Pillow's modes can hold."""
+    if mode == "F":
+        return 1.0
+    bits = int(np.max(tags.get(_BITS, 16))) if mode.startswith("I") else 8
+    return 2.0**bits - 1
+
+
+def _white_in(path: Path) -> float:
+    from PIL import Image
+
+    with path.open("rb") as file, Image.open(file) as image:
+        return _white(image.mode, dict(getattr(image, "tag_v2", {})))
+
+
 def _deep(values: np.ndarray, mode: str, tags: dict[int, Any], path: Path) -> np.ndarray:
     """Grey values of more than 8 bits. Integers have up to 16, and floats are from 0 to 1."""
-    bits = int(np.max(tags.get(_BITS, 16)))
-    top = 1.0 if mode == "F" else 2.0**bits - 1
+    top = _white(mode, tags)
     if (mode == "I" and tags) or not 0 <= values.min() <= values.max() <= top:
         kind = f"values outside 0 to {top:g}" if mode != "I" else "signed or 32-bit integers"
         raise ValueError(
@@ -77,6 +93,7 @@ class Images(torch.utils.data.Dataset[Any]):
     """Files resized and centre-cropped to ``shape``, and normalised.
 
     ``crop`` is the share of the shorter side that is kept. ``whole`` decodes every pixel.
+    ``mean`` and ``std`` may be for values from 0 to 1 or for the raw ones, as in ``Batches``.
     """
 
     def __init__(
@@ -97,6 +114,7 @@ class Images(torch.utils.data.Dataset[Any]):
             )
         self.files, self.labels, self.shape = files, labels, shape
         self.crop, self.side = crop, None if whole else max(shape[1:])
+        self.raw = is_for_raw_values(mean, std)
         self.mean, self.std = (torch.tensor(v, device="cpu").view(-1, 1, 1) for v in (mean, std))
 
     def __len__(self) -> int:
@@ -104,6 +122,8 @@ class Images(torch.utils.data.Dataset[Any]):
 
     def __getitem__(self, index: int) -> Any:
         picture, wanted = read_image(self.files[index], self.shape[0], self.side), self.shape[1:]
+        if self.raw:
+            picture = picture * _white_in(self.files[index])
         scale = max(want / side for want, side in zip(wanted, picture.shape[1:], strict=True))
         size = [
             max(want, int(side * scale / self.crop))
