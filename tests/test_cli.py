@@ -206,3 +206,15 @@ def test_googlenet_is_built_as_torchvision_builds_it_for_its_weights(tmp_path):
     ours = open_model(Namespace(model="googlenet", classes=3, weights=tmp_path / "net.pth"))
     inputs = torch.randn(1, 3, 64, 64)
     assert torch.equal(ours(inputs), theirs(inputs))
+
+
+def test_a_test_score_from_the_training_data_says_so_and_outputs_can_be_set(cli, capsys):
+    line = f"compress {MODEL} --data digits.npz --rank 30 --outputs values -o s.safetensors"
+    assert main(line.split()) == 0
+    said = capsys.readouterr().out
+    assert "the model may have seen" in said and "points" not in said
+
+
+def test_the_last_sentence_is_of_the_finetuned_model(cli):
+    result = cli(f"compress {MODEL} --data digits.npz --rank 3 --epochs 2 -o s.safetensors")
+    assert result["fidelity"]["held_out"] and not result["fidelity"]["outdated"]

@@ -196,3 +196,27 @@ def test_frappes_pick_is_checked_on_the_training_batches(tmp_path):
     )
     found = fc.summary(module.net, torch.ones(1, 1, 8, 8)).fidelity
     assert (found.inputs, found.available) == ("real", len(loader().dataset))
+
+
+@pytest.mark.filterwarnings("ignore:the compressed model is far")
+def test_the_verdict_is_printed_and_kept(tmp_path, capsys):
+    class Wrapping(Reloadable):
+        def forward(self, x):
+            return self.net(x)
+
+    module, example = Wrapping(), torch.ones(1, 1, 8, 8)
+    run = trainer(tmp_path, callback(calibration="train", outputs="classes"))
+    run.fit(module, loader())
+    assert "net.features.2 to rank 4. Expect to lose" in capsys.readouterr().out
+    fc.save(module.net, tmp_path / "net.safetensors")
+    path, resumed = run.checkpoint_callback.best_model_path, classifier()()
+    trainer(tmp_path, callback()).test(resumed, loader(), ckpt_path=path, verbose=False)
+    holders = (
+        fc.load(small_cnn(), tmp_path / "net.safetensors"),
+        fc.load(small_cnn(), path),
+        Wrapping.load_from_checkpoint(path).net,
+        resumed.net,
+    )
+    found = fc.summary(module.net, example).fidelity
+    assert found.drop is not None and found.outdated  # training went on
+    assert [fc.summary(net, example).fidelity for net in holders] == [found] * 4

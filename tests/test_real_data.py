@@ -84,3 +84,16 @@ def test_squeezenet_keeps_its_answers_at_two_thirds_of_the_macs():
     with torch.no_grad():
         same = small(inputs[-64:]).argmax(1) == dense(inputs[-64:]).argmax(1)
     assert same.float().mean() > 0.7
+
+
+@pytest.mark.filterwarnings("ignore:the compressed model is far")
+@pytest.mark.parametrize("share", [0.4, 0.25])
+def test_the_interval_holds_resnet20s_true_drop(real_data, cifar, share):
+    dense, inputs = trained("resnet20", real_data / "resnet"), images(cifar.train, 512)
+    small = fc.compress(
+        copy.deepcopy(dense), rank=fc.Budget(macs=share), calibration=inputs, effort=0.25
+    )
+    found = fc.summary(small, inputs[:1]).fidelity
+    low, high = found.drop_interval
+    assert found.doubts == () and high - low < 4
+    assert low <= 91.73 - fc.evaluate(small, cifar.test) <= high  # the published dense score

@@ -143,7 +143,7 @@ class CPBlock(nn.Sequential):
         # Earlier releases' calibration gave every block a bias.
         if self.bias is None and f"{prefix}{len(self) - 1}.bias" in state:
             weight = self[-1].weight
-            self.bias = nn.Parameter(weight.new_zeros(len(weight)), weight.requires_grad)
+            self[-1].bias = nn.Parameter(weight.new_zeros(len(weight)), weight.requires_grad)
         super()._load_from_state_dict(state, prefix, *args)
 
     @property

@@ -49,6 +49,8 @@ def open_model(args: Namespace) -> nn.Module:
         check_model(model, f"the result of {args.model}")
     else:
         model = _from_torchvision(args, options)
+    if getattr(args, "forward", None):  # it may return anything
+        facts.pop("outputs", None)
     for name, value in ({"shape": (3, 224, 224)} | facts).items():
         vars(args)[name] = vars(args).get(name) or value
     set_mode(model if args.weights is None else load(model, args.weights), False)

@@ -23,6 +23,7 @@ from frappe_compress.storage._arrays import read_arrays
 
 _log = logging.getLogger("frappe_compress")
 _SPLITS = ("train", "validation", "test")
+SEEN = "on a part of the training data, which the model may have seen, so it may be too high"
 
 
 class Data(NamedTuple):
@@ -32,6 +33,7 @@ class Data(NamedTuple):
     calibration: Any  # the training samples without augmentation
     labelled: bool
     origin: str  # says where each split comes from
+    test_from_train: bool = False
 
 
 def open_data(args: Namespace, model: nn.Module, earlier: bool = False) -> Data | None:
@@ -103,7 +105,7 @@ def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Dat
         for rows in split_rows(len(images), 3)
     )
     origin = f"{len(images)} labelled inputs, of which a tenth each are validation and test"
-    return Data(replace(train, shuffle=True), validation, test, train, True, origin)
+    return Data(replace(train, shuffle=True), validation, test, train, True, origin, True)
 
 
 def _tensor(array: Any) -> Tensor:
@@ -165,7 +167,8 @@ def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
         labels = [classes[name] for name in listing.classes or ()] if classes else None
         parts[split] = Images(listing.files, labels, args.shape, *options)
         origins[split] = str(listing.folder)
-    if classes and (missing := [split for split in _SPLITS if split not in parts]):
+    missing = [split for split in _SPLITS if split not in parts] if classes else []
+    if missing:
         whole, rows = parts["train"], split_rows(len(parts["train"]), 1 + len(missing))
         parts |= {
             s: Subset(whole, r.tolist()) for s, r in zip(["train", *missing], rows, strict=True)
@@ -179,4 +182,7 @@ def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
         f"{s} is {origins[s]} ({len(parts[s])} images)" for s in _SPLITS if s in parts
     )
     kind = f"{len(classes)} classes" if classes else "no labels"
-    return Data(train, validation, test, train, bool(classes), f"{kind}; {origin}")
+    if missing:
+        origin += f"; the model may have seen the images of {origins['train']} in training"
+    origin = f"{kind}; {origin}"
+    return Data(train, validation, test, train, bool(classes), origin, "test" in missing)

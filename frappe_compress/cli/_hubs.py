@@ -20,7 +20,7 @@ _OFFLINE = ("Connect", "Offline", "Timeout", "Proxy")  # in the names of the cli
 def published(
     name: str, options: dict[str, Any], pretrained: bool
 ) -> tuple[nn.Module, dict[str, Any]]:
-    """The model, and any ``shape``, ``mean``, ``std``, ``crop`` and ``class_names`` it has."""
+    """The model, and any ``shape``, ``mean``, ``std``, ``crop``, ``class_names``, ``outputs``."""
     hub, _, rest = name.partition(":")
     if find_spec(library := _LIBRARIES[hub]) is None:
         raise ImportError(f"{name} needs the {hub} extra: pip install {library}")
@@ -70,6 +70,8 @@ def _from_timm(
         info = data.ImageNetInfo(subset)
         names = [[n, *info.label_name_to_description(n).split(", ")] for n in info.label_names()]
     facts = {"shape": config["input_size"], "mean": config["mean"], "std": config["std"]}
+    if pretrained and model.num_classes > 1:
+        facts["outputs"] = "classes"
     return model, facts | {"crop": min(config["crop_pct"], 1.0), "class_names": names}
 
 
@@ -89,6 +91,9 @@ def _from_transformers(name: str, options: dict[str, Any]) -> tuple[nn.Module, d
     labels = config.id2label
     names = [label.split(", ") for _, label in sorted(labels.items())]
     facts: dict[str, Any] = {"class_names": None if labels.get(0) == "LABEL_0" else names}
+    single_label = getattr(config, "problem_type", None) in (None, "single_label_classification")
+    if kind.__name__.endswith("ForImageClassification") and single_label and len(labels) > 1:
+        facts["outputs"] = "classes"
     try:
         processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
     except OSError:

@@ -67,6 +67,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         form=args.form,
         seed=args.seed,
         effort=args.effort,
+        outputs=args.outputs,
     )
     if args.epochs and data:
         fc.finetune(
@@ -92,6 +93,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         _log.info("scoring on the test split")
         scores = task.score(dense), task.score(model)
         text += f"\nTest {task.name}: {task.show(scores[0])} -> {task.show(scores[1])}"
+        text += task.test_caveat
         result["dense_accuracy"], result["accuracy"] = scores
     if args.report:
         names = [name for name, layer in named_layers(model).items() if isinstance(layer, CPBlock)]
@@ -109,9 +111,12 @@ def _last_word(output: Path, table: fc.Summary, rounding: dict[str, Any] | None)
         text = f"{output} is {table._gain()} than the dense model, measured in {table.runtime}"
     if found is None:
         return f"{text}, and its outputs were not checked."
+    if not found.checked:
+        return f"{text}. {found}"
     if found.drop is None or found.drop_interval is None:
-        text += f", and its outputs differ by about {found.error:.1f}%"
-        text += f", or {rounding['error']:.1f}% more in int8" if rounding else ""
+        error = found.error if found.scaled_error is None else found.scaled_error
+        text += f", and its outputs differ by about {error:.1f}% of their deviation"
+        text += f", or {rounding['scaled_error'] or 0:.1f}% more in int8" if rounding else ""
     else:
         figures = [found.drop, *found.drop_interval]
         if rounding and rounding["drop"] is not None:
@@ -119,7 +124,9 @@ def _last_word(output: Path, table: fc.Summary, rounding: dict[str, Any] | None)
                 map(operator.add, figures, [rounding["drop"], *rounding["drop_interval"]])
             )
         text += ", and is expected to lose {:.1f} points (likely {:.1f} to {:.1f})".format(*figures)
-    return text + " without the fine-tuning" * found.outdated + "."
+    if found.outdated:
+        text += " without the fine-tuning"
+    return f"{text}, but see the doubts above." if found.doubts else f"{text}."
 
 
 def _only_estimate(model: nn.Module, names: list[str], args: Namespace) -> fc.RankEstimate | None:
@@ -164,7 +171,7 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
     if args.report and args.leader:
         point = next(p for p in curve.points if p.rank == (curve.knee or curve.points[-1].rank))
         table = fc.summary(
-            fc.compress(model, curve.layers, rank=point.rank, **options),
+            fc.compress(model, curve.layers, rank=point.rank, outputs=args.outputs, **options),
             task.example,
             forward=task.forward,
         )
@@ -192,7 +199,9 @@ def _export(args: Namespace, task: Task, precision: str) -> tuple[str, dict[str,
     with replacing(args.output) as scratch, torch.no_grad():
         calibration = task.calibration() if precision == "int8" else None
         options = {"precision": precision, "calibration": calibration, "forward": task.forward}
-        found = fc.export_onnx(model, example, scratch, any_size=args.any_size, **options)
+        found = fc.export_onnx(
+            model, example, scratch, any_size=args.any_size, outputs=args.outputs, **options
+        )
         session = Session(scratch)
         wanted = comparable(example.run(model))[0]
         difference = float((session.outputs(example)[0] - wanted).abs().max())
@@ -208,4 +217,5 @@ def _export(args: Namespace, task: Task, precision: str) -> tuple[str, dict[str,
         _log.info("scoring the file on the test split")
         result["onnx_accuracy"] = task.score(session)
         text += f"\nTest {task.name} in onnxruntime: {task.show(result['onnx_accuracy'])}"
+        text += task.test_caveat
     return text, result

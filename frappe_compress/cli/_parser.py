@@ -204,6 +204,11 @@ def _model_and_data(sub: Any, output: str) -> None:
     task = sub.add_argument_group("your own task, each as module:callable")
     task.add_argument("--forward", help="forward(model, batch) gives the outputs that matter")
     task.add_argument("--metric", help="metric(model, data) gives a score; higher is better")
+    sub.add_argument(
+        "--outputs",
+        choices=("classes", "values"),
+        help="scores that compete, or anything else (default: decided from the outputs)",
+    )
     data = sub.add_argument_group("data")
     data.add_argument(
         "--data", help="'cifar10', a CIFAR-10 folder, an image folder, or an array file"

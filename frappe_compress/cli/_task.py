@@ -12,7 +12,7 @@ import frappe_compress as fc
 from frappe_compress._checks import check_size
 from frappe_compress._state import plain_tensors, seeded
 from frappe_compress.cli._build import imported, open_model
-from frappe_compress.cli._data import Data, open_data
+from frappe_compress.cli._data import SEEN, Data, open_data
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._reader import Reader
@@ -47,6 +47,13 @@ class Task:
             source = self.data.calibration if self.data else torch.randn(2, *args.shape)
             self.example = self._reader.first(source)[:16]
         profile(self.model, self.example[:2], self._reader.name)  # a wrong shape should fail now
+
+    @property
+    def test_caveat(self) -> str:
+        """What must follow a test score that is from a part of the training data."""
+        if self.data is None or not self.data.test_from_train:
+            return ""
+        return f" ({SEEN})"
 
     def require(self, option: str, labels: bool = False) -> Data:
         if self.data is None or (labels and not self.data.labelled):

@@ -8,6 +8,7 @@ import warnings
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -16,7 +17,8 @@ from torch.nn import functional as F
 import frappe_compress as fc
 from frappe_compress.cli._task import Task
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import output_tensors
+from frappe_compress.data._logits import answer_on, from_values
+from frappe_compress.data._outputs import Answer, output_tensors
 from frappe_compress.pipeline._plan import plan
 from frappe_compress.reporting._plots import plot_tradeoff
 from frappe_compress.reporting._table import as_text
@@ -46,6 +48,7 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
             rank=study,
             calibration=calibration,
             example_input=example,
+            outputs=args.outputs,
             **options,
         )
     title = f"{args.model} at batch {len(example)}, for budgets in {args.runtime}"
@@ -56,6 +59,13 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     ]
     text = f"{as_text(rows, (0, 1))}\nSaved {args.output}"
     return text, {"metric": study.metric, "points": study.points, "output": str(args.output)}
+
+
+def _answer(model: nn.Module, batch: Batch) -> Answer:
+    """A file shows no logits behind a sigmoid, but only its outputs and answers are used here."""
+    if isinstance(model, Session):
+        return from_values(model.outputs(batch))
+    return answer_on(model, batch)
 
 
 class _Shrinking(nn.Module):
@@ -128,11 +138,7 @@ class _Study:
         if (data.labelled or task.metric) and data.validation is not None:
             self.metric, score = task.name, task.score(model, data.validation)
         else:
-            found = job._reference("all").compare(
-                model.outputs
-                if isinstance(model, Session)
-                else lambda b: output_tensors(b.run(model))
-            )
+            found = job._reference("all").compare(partial(_answer, model))
             self.metric = "output error (%)" if found.agreement is None else "answers kept (%)"
             score = found.error if found.agreement is None else found.agreement
         self.points.append({"budget": label, "runtime": runtime, "score": score})

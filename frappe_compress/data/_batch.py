@@ -108,6 +108,8 @@ class Batch:
         The user's way to run the model. ``args`` then holds only their batch, as they gave it.
     observe
         ``observe(model, run)`` calls ``run()``, and returns tensors that stand for its outputs.
+    groups
+        If known, a number for each sample that it shares with those that are nearly its copies.
     """
 
     args: tuple[Any, ...]
@@ -116,6 +118,7 @@ class Batch:
     target: Any = None
     forward: Forward | None = None
     observe: Forward | None = None
+    groups: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return self.count
@@ -141,7 +144,7 @@ class Batch:
     def __getitem__(self, rows: slice | list[int]) -> Batch:
         args, kwargs, target = _take((self.args, self.kwargs, self.target), self.count, rows)
         count = len(range(self.count)[rows] if isinstance(rows, slice) else rows)
-        return replace(self, args=args, count=count, kwargs=kwargs, target=target)
+        return replace(self, args=args, count=count, kwargs=kwargs, target=target, groups=())
 
     def repeated(self, count: int) -> Batch:
         """Exactly ``count`` samples, going round as often as needed."""
@@ -161,8 +164,10 @@ class Batch:
         args, kwargs = _join([(part.args, part.kwargs) for part in parts], parts[0].count)
         labelled = all(getattr(part.target, "ndim", 0) == 1 for part in parts)
         target = torch.cat([part.target for part in parts]) if labelled else None
+        count = sum(map(len, parts))
+        groups = tuple(group for part in parts for group in part.groups)
         return replace(
-            parts[0], args=args, count=sum(map(len, parts)), kwargs=kwargs, target=target
+            parts[0], args=args, count=count, kwargs=kwargs, target=target, groups=groups
         )
 
     def to(self, model: nn.Module) -> Batch:

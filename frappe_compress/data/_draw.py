@@ -6,7 +6,7 @@ import copy
 import heapq
 import itertools
 import warnings
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,19 +39,31 @@ class Fetched:
     reader: Reader
     loader: Any
     indices: list[Any]
+    groups: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def __getitem__(self, rows: slice) -> Fetched:
-        return replace(self, indices=self.indices[rows])
+        return replace(self, indices=self.indices[rows], groups=self.groups[rows])
 
     def __iter__(self) -> Iterator[Batch]:
+        if not self.indices:
+            return
         loader = with_sampler(self.loader, batch_sampler=[[index] for index in self.indices])
-        return map(_kept, self.reader.batches(loader) if self.indices else ())
+        for place, sample in enumerate(self.reader.batches(loader)):
+            yield replace(_kept(sample), groups=self.groups[place : place + 1])
 
 
 Drawn = list[Batch] | Fetched
+
+
+def take(drawn: Drawn, places: Sequence[int], groups: Sequence[int]) -> Drawn:
+    """The samples at some ``places``, each marked with its entry in ``groups``."""
+    if isinstance(drawn, Fetched):
+        indices = [drawn.indices[place] for place in places]
+        return replace(drawn, indices=indices, groups=tuple(groups[place] for place in places))
+    return [replace(drawn[place], groups=(groups[place],) * len(drawn[place])) for place in places]
 
 
 class Pool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,7 +14,18 @@ from frappe_compress._state import same_noise
 from frappe_compress.data._batch import Batch, leaves
 
 
+@dataclass(frozen=True)
+class Answer:
+    """A model's float outputs, the same before any final activation, and that activation's name."""
+
+    values: list[Tensor]
+    logits: list[Tensor]
+    activations: list[str]
+
+
 def all_tensors(output: Any) -> list[Tensor]:
+    if isinstance(output, Answer):
+        return output.logits
     if hasattr(output, "__dataclass_fields__") and not isinstance(output, Mapping):
         output = vars(output)
     return [value for value in leaves(output) if isinstance(value, Tensor)]

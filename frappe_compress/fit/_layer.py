@@ -30,6 +30,7 @@ _WIDE_ITERATIONS = 25
 _PIECE = 2**22  # values of patches that are gathered at once, so that they stay in the cache
 _MOST_GAIN = 1.25
 _PRIOR = 3.0  # samples that the prior is worth, for each input of the regression
+_GUESSED_PRIOR = 30.0  # the same, if the samples are only a guess
 
 
 class LayerFit:
@@ -116,12 +117,18 @@ class LayerFit:
         weight = self._weights[group] if self._inner is None else self._factors[group][0].to(xx)
         # A prior keeps the weight in the directions that few samples reach. The fewer they are,
         # the more it counts, and the less it trusts their covariance.
-        scarcity = _PRIOR * len(xx) / self._moments.count
+        prior = _GUESSED_PRIOR if self._settings.guessed else _PRIOR
+        scarcity = prior * len(xx) / self._moments.count
         modes = [damped(m, 1e-2).contiguous() for m in mode_covariances(xx, weight.shape[1:])]
         modes[0] = damped(modes[0], 2 * scarcity) * max(scarcity, 1e-3)
         covariance = reduce(torch.kron, modes) + xx
         cross = yx + multiply_modes(weight, modes, 1).flatten(1)
-        if self.layer.bias is None:  # nor has the block, so its components must give the mean too
+        # A block gets no bias that its layer lacks, and a bias fitted to one scale suits no other.
+        # In both cases the components must give the mean too.
+        fixed_bias = self.layer.bias is None or self._settings.guessed
+        if fixed_bias:
+            own_bias = self._own_bias(group).to(mean_y)
+            mean_y = mean_y - own_bias
             covariance.addr_(mean_x, mean_x)
             cross.addr_(mean_y, mean_x)
         if self._inner is None:
@@ -142,9 +149,15 @@ class LayerFit:
         spread = ((outer @ xx) * outer).sum(1).clamp_min(1e-300)
         outer = outer * (yy / spread).pow(1 / 4).clamp(1, _MOST_GAIN)[:, None]
         bias = mean_y - outer @ mean_x
-        if self.layer.bias is None:
+        if fixed_bias:
             outer += bias[:, None] * solve(cholesky(xx.addr(mean_x, mean_x), 1e-4), mean_x[None])
+            bias = own_bias
         return [outer, *inner], bias
+
+    def _own_bias(self, group: int) -> Tensor:
+        if self.layer.bias is None:
+            return self._weights.new_zeros(self._weights.shape[1])
+        return self.layer.bias.detach().view(len(self._weights), -1)[group]
 
 
 def _within(value: float, bounds: tuple[int, int]) -> float:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from pytorch_lightning import Callback
 from torch import nn
+from tqdm import tqdm
 
 from frappe_compress._checks import check_count
 from frappe_compress._settings import Settings
@@ -33,6 +34,7 @@ from frappe_compress.pipeline._compress import DEFAULT_RULE, compress
 from frappe_compress.pipeline._plan import RankSpec, check_ranks
 from frappe_compress.pipeline.rules._frappe import Baseline, Frappe
 from frappe_compress.pipeline.rules._tolerance import Tolerance
+from frappe_compress.storage._format import for_checkpoint, from_checkpoint
 from frappe_compress.storage._load import layers_for, load
 
 if TYPE_CHECKING or find_spec("lightning") is None:
@@ -65,7 +67,7 @@ class FrappeCompression(_Base):
         the picks of ``Frappe`` if you give no inputs.
     metric
         For a ``Tolerance`` that has none of its own.
-    rank, example_input, forward, form, solver, seed, progress, effort
+    rank, example_input, forward, form, solver, seed, progress, effort, outputs
         As for ``compress``. ``forward`` gets the whole module, and a batch.
     """
 
@@ -84,8 +86,9 @@ class FrappeCompression(_Base):
         seed: int = 0,
         progress: bool = True,
         effort: float = 1.0,
+        outputs: str | None = None,
     ) -> None:
-        Settings(form, solver, seed, effort)
+        Settings(form, solver, seed, effort, outputs=outputs)
         check_ranks(rank)
         if isinstance(calibration, str) and calibration != "train":
             raise ValueError(f"calibration must be 'train', inputs or batches, got {calibration!r}")
@@ -96,8 +99,15 @@ class FrappeCompression(_Base):
         self.at_epoch = check_count(at_epoch, "at_epoch", 0)
         self._layer = list(rank) if layer is None and isinstance(rank, Mapping) else layer
         self._rank, self._calibration = rank, calibration
-        self._options: dict[str, Any] = {"form": form, "solver": solver, "seed": seed}
-        self._options |= {"example_input": example_input, "progress": progress, "effort": effort}
+        self._options: dict[str, Any] = {
+            "form": form,
+            "solver": solver,
+            "seed": seed,
+            "outputs": outputs,
+            "example_input": example_input,
+            "progress": progress,
+            "effort": effort,
+        }
         self._forward = forward
         self._tried = False
         self._groups: list[Any] = []
@@ -149,9 +159,11 @@ class FrappeCompression(_Base):
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[_GROUPS] = _trainer.parameter_groups(trainer)
+        checkpoint.update(for_checkpoint(pl_module))
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         self._groups = checkpoint.get(_GROUPS, [])
+        set_fidelity(pl_module, from_checkpoint(checkpoint).get("fidelity"))
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._hooks.close()
@@ -230,15 +242,24 @@ class FrappeCompression(_Base):
                 measured = trainer.strategy.broadcast(fidelity(module))
                 set_fidelity(load(module, trainer.strategy.broadcast(weights)), measured)
         _trainer.forget_dense_scores(trainer)
-        blocks = {n: m for n, m in named_layers(module).items() if isinstance(m, CPBlock)}
-        figures: dict[str, float] = {
-            f"frappe/rank/{name}": block.rank for name, block in blocks.items()
-        }
-        figures |= {"frappe/dense_params": dense, "frappe/params": count_parameters(module)}
-        if (measured := fidelity(module)) is not None:
-            figures["frappe/output_error"] = measured.error
-            figures |= {} if measured.drop is None else {"frappe/drop": measured.drop}
         if trainer.is_global_zero:
-            _log.info("compressed at epoch %d: %s", trainer.current_epoch, figures)
-            for logger in trainer.loggers:
-                logger.log_metrics(figures, step=trainer.global_step)
+            self._report(trainer, module, dense)
+
+    def _report(self, trainer: Any, module: Any, dense_params: int) -> None:
+        ranks = {n: m.rank for n, m in named_layers(module).items() if isinstance(m, CPBlock)}
+        figures: dict[str, float] = {f"frappe/rank/{name}": rank for name, rank in ranks.items()}
+        figures["frappe/dense_params"] = dense_params
+        figures["frappe/params"] = count_parameters(module)
+        verdict = fidelity(module)
+        if verdict is not None:
+            figures["frappe/output_error"] = verdict.error
+            if verdict.drop is not None:
+                figures["frappe/drop"] = verdict.drop
+        _log.info("compressed at epoch %d: %s", trainer.current_epoch, figures)
+        for logger in trainer.loggers:
+            logger.log_metrics(figures, step=trainer.global_step)
+        if self._options["progress"] and ranks:
+            listed = ", ".join(f"{name} to rank {rank}" for name, rank in ranks.items())
+            outcome = verdict or "Its outputs were not compared with the dense ones."
+            text = f"Compressed at epoch {trainer.current_epoch}: {listed}. {outcome}"
+            tqdm.write(text)

@@ -64,7 +64,7 @@ class Losses:
 
         # A sparse output may depend on a layer in only a few samples, so the fit's count too.
         samples, batches = measured.samples, measured.reference.batches
-        more = samples.fit[: _MORE * samples.few * measured.reference.emphasis.sparse]
+        more = samples.fit[: _MORE * samples.few * samples.judge.meaning.emphasis.sparse]
         total = sum(map(len, batches)) + len(more) * len(measured.seen[0][0])
         with self._settings.progress.stage("estimating losses", total) as tick:
             for batch in itertools.chain(batches, samples.batches(more)):

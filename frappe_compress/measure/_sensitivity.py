@@ -13,10 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._settings import Settings
-from frappe_compress.blocks._layout import Dense, Layout, outputs_of
+from frappe_compress.blocks._layout import Dense, Layout, dense_groups, outputs_of
 from frappe_compress.cp._whitening import Whitening, damped, mode_covariances
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import outputs_on
 from frappe_compress.measure._gradients import Prober
 from frappe_compress.model._patches import (
     as_rows,
@@ -24,7 +23,7 @@ from frappe_compress.model._patches import (
     sample_positions,
     sample_rows,
 )
-from frappe_compress.objective._fidelity import Reference
+from frappe_compress.objective._compare import Reference
 from frappe_compress.sampling._samples import Samples
 
 WIDEST = 6144  # inputs of one filter, past which no covariance of them is formed
@@ -66,12 +65,15 @@ class Sensitivity:
         The covariance of the gradients at its output, summed over a sample's positions.
     mean
         Its mean input patch.
+    last
+        Whether it gives the model's outputs, with no weights after it.
     """
 
     def __init__(self, layer: Dense) -> None:
         self.layer, self.layout = layer, Layout.of(layer, "cp3")
         self.gradients: Tensor | None = None
         self.mean: Tensor | None = None
+        self.last = False
         self._inputs: list[Tensor] = []  # the covariance along each input mode
         self._seen = self._observations = 0.0
 
@@ -79,7 +81,14 @@ class Sensitivity:
         """How much an error in each output direction costs."""
         if self.gradients is None:
             return torch.eye(self.layout.shape[0], dtype=torch.float64, device=like.device)
-        return damped(self.gradients[group].double(), _METRIC_DAMPING)
+        gradients = self.gradients[group].double()
+        if not self.last:
+            return damped(gradients, _METRIC_DAMPING)
+        # The model's outputs may have unlike scales, so each is damped on that of its filter.
+        sizes = dense_groups(self.layer, self.layout.shape)[group].flatten(1).double().norm(dim=1)
+        sizes = sizes.where(sizes > 0, float(sizes.max()) or 1.0)
+        units = sizes[:, None] * sizes
+        return damped(gradients * units, _METRIC_DAMPING) / units
 
     def whitening(self, weight: Tensor, group: int) -> Whitening:
         """The basis in which a weight's plain squared error is close to the error that matters."""
@@ -158,9 +167,8 @@ def measure(
 ) -> Measured:
     """Run the dense model forward and backward."""
     first = list(samples.fit[: samples.few])
-    checks = samples.batches(samples.plan[: samples.few] or first[:8])
-    reference = Reference(list(checks), partial(outputs_on, model), samples.source.kind)
-    prober = Prober(model, layers, reference.emphasis, settings.seed)
+    reference = samples.reference(model)
+    prober = Prober(model, layers, samples.judge.meaning.emphasis, settings.seed)
     found, seen = {layer: Sensitivity(layer) for layer in layers}, []
     maps: dict[Dense, list[Tensor | None]] = defaultdict(list)
 
@@ -179,6 +187,8 @@ def measure(
             seen += [(s, {m: row[n] for m, row in rows.items()}) for n, s in enumerate(group)]
             maps.clear()
             tick(share)
-    for sensitivity in () if prober.works else found.values():
-        sensitivity.gradients = None
+    for layer, sensitivity in found.items():
+        sensitivity.last = layer in prober.last
+        if not prober.works:
+            sensitivity.gradients = None
     return Measured(found, reference, prober, seen, samples)

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 
 from torch import nn
 
+from frappe_compress.model._names import is_layer, named_layers
 from frappe_compress.objective._fidelity import Fidelity
 
 
@@ -36,7 +37,12 @@ def fidelity(model: nn.Module) -> Fidelity | None:
 
 
 def set_fidelity(model: nn.Module, found: Fidelity | None) -> None:
+    """Keep it on ``model``, and if that only wraps one network, on the network too."""
     for module in model.modules():
         vars(module).pop("_frappe_fidelity", None)
-    if found is not None:
-        vars(model)["_frappe_fidelity"] = asdict(found), _size(model)
+    if found is None:
+        return
+    holders = [model]
+    while len(holders) == 1 and not is_layer(holders[0]):
+        vars(holders[0])["_frappe_fidelity"] = asdict(found), _size(holders[0])
+        holders = [child for child in holders[0].children() if named_layers(child)]

@@ -15,13 +15,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frappe_compress.objective._tasks import is_distribution
+from frappe_compress.data._logits import is_distribution
 
 _RIVALS = 4  # the dense model's next likeliest classes
 # The points lost at a ratio of 1, and the factor by which nine networks in ten stay within that.
 _POINTS = {"real": 40.0, "synthetic": 80.0}
 _DOUBT = {"real": 1.3, "synthetic": 2.5}
+# With fewer classes an answer has fewer rivals, and the same ratio costs less: 0.4 times with two.
+_MANY_CLASSES = 10
+_FEW_CLASSES_POWER = 0.6
 _USUAL_LEAD = 50.0  # its mean square on real inputs, in logits
+_WIDEST = math.log(10)
 _UNSEEN = 25.0  # points, over the number of inputs: for rare ones that the sample lacks
 
 
@@ -34,6 +38,8 @@ def evidence(got: Tensor, dense: Tensor, labels: Any) -> Tensor:
     got, dense = got.cpu().double().nan_to_num(0, 1e30, -1e30), dense.cpu().double()
     if is_distribution(dense):
         got, dense = (scores.clamp_min(1e-12).log() for scores in (got, dense))
+    elif ((dense >= 0) & (dense <= 1)).all():  # from a sigmoid that we could not look behind
+        got, dense = got.logit(1e-7), dense.logit(1e-7)
     top, classes = dense.topk(min(1 + _RIVALS, dense.shape[1]))
     change = (got - dense).gather(1, classes)
     noise, lead = (change[:, :1] - change[:, 1:]).square().mean(1), top[:, 0] - top[:, 1]
@@ -44,38 +50,58 @@ def evidence(got: Tensor, dense: Tensor, labels: Any) -> Tensor:
     return torch.column_stack([noise, lead.square(), answers[:, 0] != answers[:, 1], right])
 
 
-def margin(parts: Tensor, whole: Tensor) -> float:
-    """How far, nine times in ten, the logarithm of a ratio of two means is from its true value."""
+def agreement(rows: Tensor) -> float:
+    """The percentage of the inputs in the ``evidence`` that keep their answer."""
+    return 100 * (1 - float(rows[:, 2].mean()))
+
+
+def margin(parts: Tensor, whole: Tensor, groups: Tensor | None = None) -> float:
+    """How far, nine times in ten, the logarithm of a ratio of two means is from its true value.
+
+    ``groups`` numbers the inputs from 0. Those with the same number count as one.
+    """
     from scipy.special import stdtrit
 
+    if groups is not None:
+        parts, whole = groups.bincount(parts), groups.bincount(whole)
     if len(parts) < 2:
-        return math.log(10)
+        return _WIDEST
     shares = parts / (parts.mean() or 1) - whole / (whole.mean() or 1)
-    return min(
-        float(stdtrit(len(parts) - 1, 0.95) * shares.std()) / len(parts) ** 0.5, math.log(10)
-    )
+    error = float(shares.std()) / math.sqrt(len(parts))
+    return min(float(stdtrit(len(parts) - 1, 0.95)) * error, _WIDEST)
 
 
-def estimate(rows: Tensor, inputs: str) -> tuple[float, tuple[float, float]]:
+def estimate(
+    rows: Tensor,
+    inputs: str,
+    groups: Tensor | None = None,
+    widening: float = 1.0,
+    classes: int = _MANY_CLASSES,
+) -> tuple[float, tuple[float, float]]:
     """The drop and its interval, from the ``evidence`` on ``"real"`` or ``"synthetic"`` inputs."""
     noise, lead, changed, before, after = rows.T
-    count, flips = len(rows), float(changed.sum())
+    count = len(rows) if groups is None else int(groups.max()) + 1
+    flips = float(changed.mean()) * count
     most = min(100 * (flips + 2 * math.sqrt(flips) + 3) / count, 100)  # answers that may change
     scale = float(lead.mean()) or 1e-300
     if inputs != "real":  # a network may be far more or far less sure of those than of real ones
         scale *= min(max(math.sqrt(_USUAL_LEAD / scale), 1 / 4), 4)
-    drop = min(_POINTS[inputs] * float(noise.mean()) / scale, most)
-    factor = math.exp(math.hypot(math.log(_DOUBT[inputs]), margin(noise, lead)))
-    low, high = drop / factor - _UNSEEN / count, drop * factor + _UNSEEN / count
+    discount = min(classes / _MANY_CLASSES, 1) ** _FEW_CLASSES_POWER
+    drop = min(discount * _POINTS[inputs] * float(noise.mean()) / scale, most)
+    factor = math.exp(math.hypot(math.log(_DOUBT[inputs]), margin(noise, lead, groups)))
+    low = drop / (factor * widening) - _UNSEEN / count
+    high = drop * factor * widening + _UNSEEN / count
+    if discount < 1:  # such a task may be so easy that nothing is lost, or need no discount
+        low, high = 0.0, high / math.sqrt(discount)
     # Labels that the dense model mostly misses may be numbered in another way, so they are ignored.
     if before.mean() >= 0.5:
         counted = 100 * float((before - after).mean())
-        variances = (
-            ((high - low) / 3.29) ** 2,
-            (100 / count) ** 2 * (int((before != after).sum()) + 1),
-        )
-        drop += (counted - drop) * variances[0] / sum(variances)
+        disputed = float((before != after).double().mean()) * count
+        estimated_variance = ((high - low) / 3.29) ** 2
+        counted_variance = (100 / count) ** 2 * (disputed + 1)
+        trust = estimated_variance / (estimated_variance + counted_variance)
+        drop += trust * (counted - drop)
         # On training images labels can mislead, so they may move the interval but never narrow it.
-        reach = 1.645 * math.sqrt(math.prod(variances) / sum(variances))
+        reach = 1.645 * math.sqrt(trust * counted_variance)
         low, high = min(low, drop - reach), max(high, drop + reach)
     return max(drop, 0.0), (max(low, 0.0), min(high, 100.0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,13 +17,8 @@ _LOWEST = -30.0  # no trained logit is typically below this, so such a channel i
 _BACKGROUND = 0.02  # the weight left for values that are far from mattering
 _SOFTNESS = 0.5  # the temperature of class scores, as a share of their deviation
 _LOW_SCORES = 0.5  # every class gets this weight, plus one for its probability that averages 1
-_TOGETHER = 0.8  # share of a common shift that is ignored; not 1, as rows may not be class scores
-
-
-def is_class_scores(outputs: Sequence[Tensor]) -> bool:
-    """Whether a model's first output is one row of scores for each sample."""
-    first = outputs[0]
-    return first.ndim >= 2 and first.shape[1] >= 2 and math.prod(first.shape[2:]) == 1
+_TOGETHER = 0.8  # share of a common shift that is ignored
+_FEWEST = 8  # values of a channel, below which its deviation is not known
 
 
 def is_off(typical: Tensor) -> Tensor:
@@ -40,12 +35,26 @@ class _Output:
     energy: float = 1.0  # of the weighted signal in one value, on average
     axis: int = 1  # of a map's channels
     restored: bool = False  # whether it mostly repeats the input
+    means: Tensor | None = None  # of each channel, unless their number varies
+    scales: Tensor | None = None  # the deviation by which each channel's errors are judged
 
     @property
-    def guess(self) -> str:
-        if self.classes or self.gates is not None:
-            return "class scores" if self.classes else "maps of logits that are mostly off"
+    def kind(self) -> str:
+        if self.classes:
+            return "class scores"
+        if self.gates is not None:
+            return "maps of logits that are mostly off"
         return "restored copies of the input" if self.restored else "plain values"
+
+    def per_channel(self, figures: Tensor | None, value: Tensor) -> Tensor | float:
+        """``figures`` laid along the channels of ``value``, or their mean if those do not fit."""
+        if figures is None:
+            return 1.0
+        if value.ndim < 2 or value.shape[self.axis] != len(figures):
+            return float(figures.mean())
+        shape = [1] * value.ndim
+        shape[self.axis] = -1
+        return figures.to(value.device).view(shape)
 
     def weigh(self, change: Tensor, dense: Tensor) -> Tensor:
         """The part of a ``change`` in the ``dense`` output that matters. It is linear in that."""
@@ -55,34 +64,58 @@ class _Output:
             # Scores that move together keep their order.
             change = change - _TOGETHER * (change * shares).sum(1, keepdim=True)
             return change * (shares * dense.shape[1] + _LOW_SCORES).sqrt()
-        if self.off is None or self.gates is None:
-            return change
-        change, dense = change.movedim(self.axis, 1), dense.movedim(self.axis, 1)
+        change = change / self.per_channel(self.scales, change)
+        return change if self.gates is None else change * self.attention(dense).sqrt_()
+
+    def attention(self, dense: Tensor) -> Tensor:
+        """The weight of each value in a map with gates."""
+        assert self.off is not None and self.gates is not None
+        dense = dense.movedim(self.axis, 1)
         weights = dense.sigmoid().mul_(2).clamp_(_BACKGROUND, 1)
         weights.masked_fill_((~self.off | self.gates).view(-1, *[1] * (dense.ndim - 2)), 1)
-        weights.mul_(_activity(dense, self.gates) / self.level + _BACKGROUND).sqrt_()
-        return (change * weights).movedim(1, self.axis)
+        weights.mul_(_activity(dense, self.gates) / self.level + _BACKGROUND)
+        return weights.movedim(1, self.axis)
 
 
 class Emphasis:
     """A squared error in which every output tensor has an equal say, and 1 is all of its signal.
 
-    A value counts more the closer it is to deciding the answer. Among class scores, the high ones
-    count most. In a map of logits that are almost always off, such as a detector's objectness, the
-    positions count most where they are nearly on. An output that mostly repeats the input, such as
-    a restored image, is judged against the part that the model changes.
+    Each channel is judged on its own scale, and a value counts more the closer it is to deciding
+    the answer. Among class scores, the high ones count most. In a map of logits that are almost
+    always off, such as a detector's objectness, the positions count most where they are nearly on.
+    An output that mostly repeats the input, such as a restored image, is judged against the part
+    that the model changes.
     """
 
-    def __init__(self, batches: Sequence[Batch], outputs: Sequence[Sequence[Tensor]]) -> None:
+    def __init__(
+        self,
+        batches: Sequence[Batch],
+        outputs: Sequence[Sequence[Tensor]],
+        classes: Collection[int] = (),
+    ) -> None:
+        """``classes`` are the places of the outputs that are competing scores."""
         self._outputs = [
-            _describe([found[index] for found in outputs], batches)
-            for index in range(min(map(len, outputs)))
+            _describe([value.detach().float() for value in values], batches, index in classes)
+            for index, values in enumerate(zip(*outputs, strict=False))
         ]
+
+    def __len__(self) -> int:
+        return len(self._outputs)
+
+    @property
+    def kinds(self) -> list[str]:
+        """What each output was taken for, in words."""
+        return [output.kind for output in self._outputs]
 
     @property
     def guess(self) -> str:
-        """What the outputs were taken for, in words."""
-        return " and ".join(dict.fromkeys(output.guess for output in self._outputs))
+        return " and ".join(dict.fromkeys(self.kinds))
+
+    def standardise(self, index: int, change: Tensor, dense: Tensor) -> tuple[Tensor, Tensor]:
+        """A change in one output, and that output less its mean, in deviations of each channel."""
+        output = self._outputs[index]
+        scales = output.per_channel(output.scales, dense)
+        return change / scales, (dense - output.per_channel(output.means, dense)) / scales
 
     @property
     def sparse(self) -> bool:
@@ -110,48 +143,86 @@ def _activity(value: Tensor, gates: Tensor) -> Tensor:
 
 
 def _channel_axis(value: Tensor) -> int:
-    """The last axis if its index explains most of the variance, as in a list of boxes; else 1."""
+    """1, or the last axis if its index tells a value's mean or scale, as in a list of boxes."""
     if value.ndim < 3 or value.shape[-1] < 2 or not value.numel():
         return 1
-    last, first = (value.movedim(n, 0).flatten(1).mean(1).var(correction=0) for n in (-1, 1))
-    return -1 if last > max(first, value.var(correction=0) / 3) else 1
+    last, first = (value.movedim(axis, 0).flatten(1) for axis in (-1, 1))
+    explained = [rows.mean(1).var(correction=0) for rows in (last, first)]
+    if explained[0] > max(explained[1], value.var(correction=0) / 3):
+        return -1
+    spreads = [rows.std(1, correction=0).clamp_min(1e-30).log() for rows in (last, first)]
+    ranges = [float(spread.max() - spread.min()) for spread in spreads]
+    return -1 if len(last) < len(first) and ranges[0] > ranges[1] + math.log(10) else 1
 
 
-def _describe(values: list[Tensor], batches: Sequence[Batch]) -> _Output:
-    values = [value.float() for value in values]
-    kind = _Output(all(is_class_scores([value]) for value in values))
+def _describe(values: list[Tensor], batches: Sequence[Batch], classes: bool) -> _Output:
+    output = _Output(classes=True) if classes else _as_values(values)
+    signal = 0.0
+    repeats = 0.0
+    for value, batch in zip(values, batches, strict=True):
+        centre = value.mean() if classes else output.per_channel(output.means, value)
+        signal += _mean_square(output.weigh(value - centre, value))
+        repeats += _change(value, batch)
+    if output.scales is not None:
+        repeats /= _mean_square(output.scales)
+    restored = 0 < repeats < signal
+    energy = repeats if restored else signal
+    return replace(output, energy=energy / len(values) or 1.0, restored=restored)
+
+
+def _as_values(values: list[Tensor]) -> _Output:
     axis = _channel_axis(values[0])
-    if (
-        found := find_gates([value.movedim(axis, 1) for value in values] if axis != 1 else values)
-    ) is not None:
-        values = [value.movedim(axis, 1) for value in values]
-        level = sum(float(_activity(value, found[1]).mean()) for value in values) / len(values)
-        kind = _Output(False, *found, level)
-    centre = _centre(kind, values)
-    signal = [_mean_square(kind.weigh(value - centre, value)) for value in values]
-    changes = [_change(value, batch) for value, batch in zip(values, batches, strict=True)]
-    energy = min(sum(signal), sum(changes) or math.inf) or sum(map(_mean_square, values))
-    restored = energy == sum(changes)
-    return replace(kind, energy=energy / len(values) or 1.0, axis=axis, restored=restored)
+    output = _Output(axis=axis)
+    if min(value.ndim for value in values) > 2:
+        maps = [value.movedim(axis, 1) for value in values]
+        found = find_gates(maps)
+        if found is not None:
+            off, gates = found
+            level = sum(float(_activity(value, gates).mean()) for value in maps) / len(maps)
+            return _with_gated_scales(replace(output, off=off, gates=gates, level=level), values)
+    rows = _channels(values, axis)
+    return replace(output, means=rows.mean(1), scales=_deviations(rows))
 
 
-def _centre(kind: _Output, values: list[Tensor]) -> Tensor | float:
-    """The constant from which an output's signal is measured.
+def _channels(values: list[Tensor], axis: int) -> Tensor:
+    """A row for each channel; or one for all, if they vary in number or have too few values."""
+    values = [value for value in values if value.numel()] or [values[0].new_zeros(1)]
+    if len({value.shape[axis] if value.ndim > 1 else 0 for value in values}) == 1:
+        rows = [torch.atleast_2d(value).movedim(axis, 0).flatten(1) for value in values]
+        if values[0].ndim > 1 and sum(part.shape[1] for part in rows) >= _FEWEST:
+            return torch.cat(rows, 1)
+    return torch.cat([value.flatten() for value in values])[None]
 
-    Where gates pick out a few positions, it is each channel's mean at those. Their distance from
-    the background is large and always alike, and would make every error look small.
+
+def _deviations(rows: Tensor) -> Tensor:
+    """Each row's own. One that is mostly silent, as after a ReLU, gets at least the usual one."""
+    deviations = rows.std(1, correction=0)
+    live = deviations > 1e-6 * rows.mean(1).abs()
+    if not live.any():
+        return torch.full_like(deviations, float(rows.abs().max()) or 1.0)
+    silent = (rows == rows.amin(1, keepdim=True)).float().mean(1) > 0.5
+    usual = deviations[live].median()
+    return torch.where(silent | ~live, deviations.clamp_min(usual), deviations)
+
+
+def _with_gated_scales(output: _Output, values: list[Tensor]) -> _Output:
+    """Each channel's mean and deviation at the few positions that the gates pick out.
+
+    Those positions are far from the background, and always alike. Measured over all positions,
+    every error would look small. Logits that are off show too little there, and share one scale.
     """
-    if kind.gates is None:
-        return sum(float(value.mean()) for value in values if value.numel()) / len(values)
+    assert output.off is not None
     sums = []
     for value in values:
-        weights = kind.weigh(torch.ones_like(value), value).square_()
-        axes = [0, *range(2, value.ndim)]
-        sums.append(
-            torch.stack([part.sum(axes, keepdim=True) for part in (weights * value, weights)])
-        )
-    weighted, total = torch.stack(sums).sum(0).unbind()
-    return weighted / total
+        weights = output.attention(value).movedim(output.axis, 0).flatten(1).double()
+        rows = value.movedim(output.axis, 0).flatten(1).double()
+        sums.append(torch.stack([(weights * rows**power).sum(1) for power in range(3)]))
+    weights, first, second = torch.stack(sums).sum(0)
+    means = first / weights
+    variances = (second / weights - means.square()).clamp_min(0)
+    shared = (variances * weights)[output.off].sum() / weights[output.off].sum()
+    variances = torch.where(output.off | (variances <= 1e-12 * means.square()), shared, variances)
+    return replace(output, means=means.float(), scales=variances.sqrt().float())
 
 
 def _mean_square(value: Tensor) -> float:

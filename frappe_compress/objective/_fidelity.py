@@ -1,19 +1,10 @@
-"""How closely one model's outputs follow another's."""
+"""The verdict: how closely one model's outputs follow another's, in figures and in words."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
-from torch import Tensor
-
-from frappe_compress.data._batch import Batch
-from frappe_compress.objective import _drop
-from frappe_compress.objective._emphasis import Emphasis, is_class_scores
-
-Run = Callable[[Batch], list[Tensor]]
+Interval = tuple[float, float]
 
 # Losses are shares of the outputs' signal.
 HARMLESS = 0.004  # a task's score hardly moves
@@ -28,21 +19,30 @@ class Fidelity:
     Attributes
     ----------
     drop, drop_interval
-        For a classifier, the points of top-1 accuracy that it is expected to lose, and a range that
-        should hold the true loss nine times in ten. Otherwise None.
+        For competing classes, the points of top-1 accuracy that the model is expected to lose, and
+        a range that should hold the true loss nine times in ten. Otherwise None.
+    scaled_error, scaled_interval
+        For any other output, its change in percent of each channel's own deviation, and such a
+        range. Of several outputs, it is the one that changes most.
     error, error_interval
-        The norm of the change in the outputs, in percent of their norm, and such a range for it.
+        The norm of the change in all outputs, in percent of their norm, and such a range.
     agreement
-        For a classifier, the percentage of inputs that keep their answer; otherwise None.
+        For competing classes, the percentage of inputs that keep their answer; otherwise None.
     loss, outputs
         The squared error that plans minimise, as a share of the outputs' signal; and what the
         outputs were taken for, which decides how their values are weighted in it.
-    samples, inputs
-        How many inputs were compared, and whether they were ``"real"`` or ``"synthetic"``.
+    samples, distinct, inputs
+        How many inputs were compared, how many remain if alike ones count as one, and whether they
+        were ``"real"`` or ``"synthetic"``.
     used, available
         How many calibration inputs were used in all, and how many there are, if that is known.
+    doubts, checked
+        Each reason to trust the verdict less, in words. The intervals allow for them. If one is
+        too grave for that, ``checked`` is False, and there is no ``drop`` and no interval.
+    held_out
+        False if the inputs are those that the model was fine-tuned on.
     outdated
-        Whether the weights have changed since, as by fine-tuning.
+        Whether the weights have changed since, as by training.
     """
 
     error: float
@@ -52,23 +52,46 @@ class Fidelity:
     inputs: str = "real"
     outdated: bool = False
     drop: float | None = None
-    drop_interval: tuple[float, float] | None = None
-    error_interval: tuple[float, float] | None = None
+    drop_interval: Interval | None = None
+    error_interval: Interval | None = None
     outputs: str | None = None
     used: int | None = None
     available: int | None = None
+    scaled_error: float | None = None
+    scaled_interval: Interval | None = None
+    distinct: int | None = None
+    doubts: tuple[str, ...] = ()
+    checked: bool = True
+    held_out: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("drop_interval", "error_interval"):  # JSON gives lists
-            if (interval := getattr(self, name)) is not None:
+        # JSON gives lists.
+        object.__setattr__(self, "doubts", tuple(self.doubts))
+        for name in ("drop_interval", "error_interval", "scaled_interval"):
+            interval = getattr(self, name)
+            if interval is not None:
                 low, high = interval
                 object.__setattr__(self, name, (low, high))
+
+    def withheld(self) -> Fidelity:
+        """The same measurements, without any claim about other inputs."""
+        return replace(
+            self,
+            checked=False,
+            drop=None,
+            drop_interval=None,
+            error_interval=None,
+            scaled_interval=None,
+        )
 
     @property
     def poor(self) -> bool:
         """Whether the task's score has probably fallen by a point or more."""
+        if not self.checked:
+            return False
         if self.drop is not None:
-            return self.drop > LARGE_DROP
+            values_moved = ((self.scaled_error or 0) / 100) ** 2 > _LARGE
+            return self.drop > LARGE_DROP or values_moved
         # Real inputs lose more than the synthetic ones that the blocks were fitted to.
         return not self.loss <= (_LARGE if self.inputs == "real" else 2 * HARMLESS)
 
@@ -76,96 +99,52 @@ class Fidelity:
         return self.against("dense")
 
     def against(self, other: str) -> str:
-        """The verdict as one sentence. ``other`` names the model that this one was compared to."""
-        if self.drop is not None and self.drop_interval is not None:
-            text = "Expect to lose about {:.1f} points of accuracy (likely {:.1f} to {:.1f})"
-            text = text.format(self.drop, *self.drop_interval)
-        else:
-            text = f"The outputs differ from the {other} model's by {self.error:.1f}%"
-            if self.error_interval is not None:
-                text += " (likely {:.1f} to {:.1f})".format(*self.error_interval)
-        text += (
-            f", judged on {self.samples} held-out {self.inputs} input{'s' * (self.samples != 1)}"
-        )
-        return text + (" before the weights last changed." if self.outdated else ".")
+        """The verdict in words. ``other`` names the model that this one was compared to."""
+        causes = "; and ".join(self.doubts)
+        if not self.checked:
+            return f"The result is unchecked: {causes}."
+        text = f"{self._figures(other)}, judged on {self._evidence()}"
+        if self.outdated:
+            text += " before the weights last changed"
+        return f"{text}. Beware: {causes}." if causes else f"{text}."
+
+    def _figures(self, other: str) -> str:
+        change = f"{self.error:.1f}%{_likely(self.error_interval)}"
+        if self.scaled_error is not None:
+            likely = _likely(self.scaled_interval)
+            change = f"{self.scaled_error:.1f}% of each channel's deviation{likely}"
+        if self.drop is None:
+            return f"The outputs differ from the {other} model's by {change}"
+        text = f"Expect to lose about {self.drop:.1f} points of accuracy"
+        text += _likely(self.drop_interval)
+        if self.scaled_error is not None:
+            text += f", and the other outputs to differ by {change}"
+        return text
+
+    def _evidence(self) -> str:
+        noun = "input" if self.samples == 1 else "inputs"
+        kind = f"held-out {self.inputs}" if self.held_out else "training"
+        text = f"{self.samples} {kind} {noun}"
+        if self.distinct not in (None, self.samples):
+            text += f" ({self.distinct} distinct)"
+        return text
 
     def details(self) -> str:
         """What stands behind the verdict."""
         parts = []
-        if self.agreement is not None:
+        if self.checked and self.agreement is not None:
             kept = round(self.samples * self.agreement / 100)
-            parts += [f"{kept} of the {self.samples} inputs keep their top answer"]
-            parts[0] += (
-                f", and the outputs differ by {self.error:.1f}%." if self.drop_interval else "."
-            )
+            text = f"{kept} of the {self.samples} inputs keep their top answer"
+            if self.drop is not None:
+                text += f", and the outputs differ by {self.error:.1f}%"
+            parts.append(f"{text}.")
         if self.outputs is not None:
-            parts += [f"The outputs were taken for {self.outputs}."]
+            parts.append(f"The outputs were taken for {self.outputs}; outputs= overrides that.")
         if self.used is not None:
             whole = "a longer stream of" if self.available is None else f"the {self.available:,}"
-            parts += [f"{self.used:,} of {whole} calibration inputs were used."]
+            parts.append(f"{self.used:,} of {whole} calibration inputs were used.")
         return " ".join(parts)
 
 
-def compare(
-    runs: Iterable[tuple[Batch, list[Tensor], list[Tensor]]], emphasis: Emphasis, inputs: str
-) -> Fidelity:
-    """Sum up batches, each with a model's outputs and the dense model's."""
-    loss, samples, same, squares, answers = 0.0, 0, 0, [], []
-    for batch, got, wanted in runs:
-        got = [a.to(b.device) for a, b in zip(got, wanted, strict=False)]
-        loss += len(batch) * float(emphasis.loss(got, wanted).nan_to_num(math.inf, math.inf))
-        samples += len(batch)
-        squares.append(sum(_squares(a, b, len(batch)) for a, b in zip(got, wanted, strict=False)))
-        if is_class_scores(wanted):
-            dense = wanted[0].flatten(1).float()
-            scores = got[0].flatten(1).float() if got[0].shape == wanted[0].shape else -dense
-            same += int((scores.argmax(1) == dense.argmax(1)).sum())
-            answers.append(_drop.evidence(scores, dense, batch.target))
-    error, interval = _relative_error(torch.cat(squares), inputs)  # type: ignore[arg-type]
-    agreement = drop = drop_interval = None
-    if answers:
-        agreement = 100 * same / sum(map(len, answers))
-        drop, drop_interval = _drop.estimate(torch.cat(answers), inputs)
-    figures = error, agreement, loss / samples, samples, inputs
-    return Fidelity(*figures, False, drop, drop_interval, interval, emphasis.guess)
-
-
-def _squares(got: Tensor, wanted: Tensor, samples: int) -> Tensor:
-    """For each sample, the squared norms of the change and of the dense output."""
-    change = got.float() - wanted.float() if got.shape == wanted.shape else wanted
-    rows = samples if wanted.ndim and len(wanted) == samples else 1
-    sums = torch.stack(
-        [part.float().square().reshape(rows, -1).sum(1) for part in (change, wanted)]
-    )
-    return sums.T.cpu().double().expand(samples, 2) * (rows / samples)
-
-
-def _relative_error(squares: Tensor, inputs: str) -> tuple[float, tuple[float, float]]:
-    """In percent, with the interval of a ratio of two means."""
-    moved, size = squares.mean(0).tolist()
-    if not math.isfinite(moved):
-        return math.inf, (math.inf, math.inf)
-    error = 100 * math.sqrt(moved / (size or 1.0))
-    factor = math.exp(_drop.margin(*squares.T) / 2)
-    return error, (error / factor, error * factor * (1 if inputs == "real" else 2))
-
-
-class Reference:
-    """The dense model's outputs on some batches, to compare other models with."""
-
-    def __init__(
-        self,
-        batches: Sequence[Batch],
-        dense: Run,
-        inputs: str = "real",
-        emphasis: Emphasis | None = None,
-    ) -> None:
-        self.batches, self.inputs = batches, inputs
-        self._wanted = [[value.detach() for value in dense(batch)] for batch in batches]
-        if not all(value.isfinite().all() for found in self._wanted for value in found):
-            raise ValueError(f"the model's outputs on the {inputs} inputs are NaN or infinite")
-        self.emphasis = emphasis or Emphasis(batches, self._wanted)
-
-    def compare(self, run: Run) -> Fidelity:
-        runs = zip(self.batches, map(run, self.batches), self._wanted, strict=True)
-        return compare(runs, self.emphasis, self.inputs)
+def _likely(interval: Interval | None) -> str:
+    return "" if interval is None else " (likely {:.1f} to {:.1f})".format(*interval)

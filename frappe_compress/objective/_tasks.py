@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from frappe_compress.data._logits import is_distribution
+
 MULTICLASS, BINARY, REGRESSION = "multi-class", "binary", "regression"
 IGNORED = -100
 _VOID = (IGNORED, -1, 255)  # the usual marks of a sample or pixel without a label
@@ -31,13 +33,6 @@ def task_of(output: Tensor, target: Any) -> str | None:
 
 def _sides(value: Tensor) -> list[int]:
     return [side for side in value.shape if side != 1]
-
-
-def is_distribution(values: Tensor) -> bool:
-    """Whether ``values`` are not negative, and add up to 1 over axis 1."""
-    if values.ndim < 2 or values.shape[1] < 2:
-        return False
-    return bool((values >= 0).all() and ((values.float().sum(1) - 1).abs() < 1e-2).all())
 
 
 def is_void(labels: Tensor, classes: int) -> Tensor:

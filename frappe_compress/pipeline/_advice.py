@@ -57,17 +57,18 @@ def better_ranks(job: Job, ranks: Mapping[str, Choice]) -> str:
     return "leaving the layer dense, since no higher rank that we tried passed our check"
 
 
-def caution(found: Fidelity | None, remedy: str, has_forward: bool) -> str:
-    if found is None:
+def caution(fidelity: Fidelity | None, remedy: str, has_forward: bool) -> str:
+    """What to warn of after a check, or nothing."""
+    if fidelity is None:
         return "calibration has too few samples to hold any out, so the result is unchecked"
-    if not found.poor:
-        return ""
-    remedies = [
-        remedy or "a larger budget or higher ranks, or Tolerance",
-        *["real inputs as calibration="] * (found.inputs != "real"),
-        *["a forward= that returns only what you use"] * (not has_forward and found.drop is None),
-    ]
+    if not fidelity.poor:
+        return str(fidelity).removesuffix(".") if fidelity.doubts else ""
+    remedies = [remedy or "a larger budget or higher ranks, or Tolerance"]
+    if fidelity.inputs != "real":
+        remedies.append("real inputs as calibration=")
+    if fidelity.scaled_error is not None and not has_forward:
+        remedies.append("a forward= that returns only what you use")
     return (
-        f"{FAR}, so check its score. {found} "
+        f"{FAR}, so check its score. {fidelity} "
         f"Try {'; '.join(remedies)}; or finetune with the dense model as teacher"
     )

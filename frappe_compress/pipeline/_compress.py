@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -19,11 +20,13 @@ from frappe_compress.blocks._block import CPBlock
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._reader import Reader
 from frappe_compress.measure._sensitivity import measure
+from frappe_compress.model._cost import Profile
 from frappe_compress.model._intercept import swap
 from frappe_compress.model._names import check_editable, named_layers, unwrap
 from frappe_compress.model._notes import set_fidelity, set_note
 from frappe_compress.model._optimizer import update_optimizer
 from frappe_compress.model._select import LayerSpec, Selection, listed, select
+from frappe_compress.objective._doubts import Doubt
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.pipeline._advice import advise, better_ranks, caution
 from frappe_compress.pipeline._job import Job, RankRule, no_size
@@ -31,13 +34,14 @@ from frappe_compress.pipeline._plan import RankSpec, check_ranks, plan
 from frappe_compress.pipeline._verify import ONLY_READ, exact_block, find_faults, verdict
 from frappe_compress.pipeline.rules._budget import Budget
 from frappe_compress.pipeline.rules._frappe import Baseline, Frappe
-from frappe_compress.sampling._samples import sample
+from frappe_compress.sampling._samples import Samples, sample
 from frappe_compress.sampling._source import Inputs, find_inputs
 
 M = TypeVar("M", bound=nn.Module)
 DEFAULT_RULE = Frappe()
 
 _log = logging.getLogger("frappe_compress")
+_IDLE = "it is never called"
 
 
 def compress(
@@ -54,6 +58,7 @@ def compress(
     seed: int = 0,
     progress: bool = True,
     effort: float = 1.0,
+    outputs: str | None = None,
 ) -> M:
     """Replace layers of ``model`` by CP blocks, in place, and return it.
 
@@ -87,13 +92,16 @@ def compress(
     effort
         Scales the samples and the solver's steps, and so roughly the time: 0.25 for a quick look,
         4 for the best result. Memory does not grow with it.
+    outputs
+        ``"classes"`` for scores that compete, whose loss is stated in points, or ``"values"`` for
+        anything else. By default the dense model's outputs decide, and the verdict says how.
 
     Warns
     -----
     UserWarning
-        If the result is far from the dense model, or the inputs had to be guessed.
+        If the result is far from the dense model, or the inputs are guessed or in doubt.
     """
-    settings = Settings(form, solver, seed, effort, Progress(progress))
+    settings = Settings(form, solver, seed, effort, Progress(progress), outputs)
     check_ranks(rank)
     if optimizer is not None and not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(f"optimizer must be a torch optimizer, got {type(optimizer).__name__}")
@@ -112,11 +120,15 @@ def compress(
             trial = selection.with_copies({n: exact_block(m) for n, m in selection.layers.items()})
             faults = find_faults(inner, trial, source.example, free)
             selection = _without(selection, faults, named)
+            idle = _never_run(selection, source.profile)
+            if ruled and not selection.named:
+                selection, idle = selection.without(dict.fromkeys(idle, _IDLE)), {}
             if free:
                 share = rank.macs or rank.latency if isinstance(rank, Budget) else None
                 advise(selection, source.profile, share, settings.progress)
             # Sample.
             samples = sample(inner, trial, source, settings, planned=ruled, named=named)
+            samples = _doubting(samples, list(idle.values()))
 
         while True:
             # Measure, plan and fit.
@@ -132,7 +144,7 @@ def compress(
             # Verify with the blocks swapped in. If layers are at fault, go round without them.
             faults = find_faults(inner, blocks, measured.reference.batches[0], free)
             if (rest := _without(selection, faults, named)).layers == selection.layers:
-                found = verdict(inner, blocks, samples, measured.reference.emphasis, settings)
+                found = verdict(inner, blocks, samples, settings)
                 break
             selection = rest
 
@@ -194,6 +206,25 @@ def _without(selection: Selection, faults: dict[nn.Module, str], named: bool) ->
         if (reason := rest.skipped[name]) != ONLY_READ:  # a block's weight can be read too
             raise ValueError(f"layer {name!r} cannot be compressed: {reason}")
     return selection if named else rest
+
+
+def _never_run(selection: Selection, profile: Profile) -> dict[nn.Module, str]:
+    """The selected layers, with their names, that did not run; nor did an averaged copy."""
+    ran = {name for twin, name in selection.copies.items() if twin in profile.calls}
+    return {
+        layer: name
+        for name, layer in selection.originals.items()
+        if layer not in profile.calls and name not in ran
+    }
+
+
+def _doubting(samples: Samples, idle: list[str]) -> Samples:
+    """Make the verdict say which of the layers it cannot speak for."""
+    if not idle:
+        return samples
+    doubt = Doubt(f"the check does not cover {listed(dict.fromkeys(idle, _IDLE))}")
+    judge = replace(samples.judge, doubts=(*samples.judge.doubts, doubt))
+    return replace(samples, judge=judge)
 
 
 def _swap_for_good(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Protocol, runtime_checkable
 
@@ -14,8 +15,8 @@ from frappe_compress._checks import check_choice, check_rank
 from frappe_compress._settings import FORMS, Settings
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._layout import Choice, Dense
-from frappe_compress.data._draw import Pool
-from frappe_compress.data._outputs import outputs_on
+from frappe_compress.data._draw import Pool, take
+from frappe_compress.data._logits import answer_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.fit._sequential import fit
 from frappe_compress.measure._losses import Losses
@@ -23,10 +24,15 @@ from frappe_compress.measure._sensitivity import Measured
 from frappe_compress.model._cost import profile
 from frappe_compress.model._intercept import swapped
 from frappe_compress.model._select import Selection
-from frappe_compress.objective._fidelity import HARMLESS, Fidelity, Reference
+from frappe_compress.objective._compare import Reference
+from frappe_compress.objective._fidelity import HARMLESS, Fidelity
 from frappe_compress.pipeline._costs import Costs, Macs, Parameters
+from frappe_compress.pipeline._hedge import Hedge
 from frappe_compress.pipeline._latency import Latency
 from frappe_compress.runtime._stopwatch import INT8, RUNTIMES, check_runtime
+from frappe_compress.sampling._groups import few_distinct
+from frappe_compress.sampling._samples import groups_of
+from frappe_compress.sampling._scale import wrong_scale
 from frappe_compress.sampling._source import Inputs, small_example
 
 Rank = int | tuple[int, str] | None
@@ -35,7 +41,6 @@ Plan = frozenset[tuple[Dense, Choice]]
 UNITS = ("macs", "params", *RUNTIMES)
 
 _log = logging.getLogger("frappe_compress")
-_EXACT = 0.05  # the weight error of a layer that truly has the rank
 _MOST_COMPARED = 2048  # samples of a rule's own data
 _MOST_ELEMENTS = 2**27  # in those samples
 
@@ -132,7 +137,8 @@ class Job:
         """Fit the plan, and compare it with the dense model on inputs that the fit did not use.
 
         ``data`` may be inputs of your own, or ``"all"`` for all that are set aside for planning
-        and not only the few of a quick check. It returns None if there are no such inputs.
+        and not only the few of a quick check. It returns None if there are no such inputs. If the
+        inputs' scale is a guess, the quick check gives the worst result of all plausible scales.
         """
         if self._measured is None:
             return None
@@ -142,7 +148,7 @@ class Job:
             reference = self._reference(data)
             return self._compare(self._blocks(ranks), reference)
         if (key := frozenset(self._choices(ranks).items())) not in self._fidelities:
-            self._fidelities[key] = self._compare(self._blocks(ranks), self._measured.reference)
+            self._fidelities[key] = self._check(self._blocks(ranks))
         return self._fidelities[key]
 
     def correct(self, ranks: Ranks) -> list[str]:
@@ -158,33 +164,55 @@ class Job:
 
         def measure(count: int) -> float:
             some = {layer: blocks[layer] for layer in order[:count]}
-            return (found if count == len(order) else self._compare(some, measured.reference)).loss
+            return (found if count == len(order) else self._check(some)).loss
 
         estimates = {names[layer]: self.loss(names[layer], ranks[names[layer]]) for layer in order}
         _log.debug("loss: %.3g estimated, %.3g measured", sum(estimates.values()), found.loss)
         return self._losses.correct(estimates, measure)
 
+    def _check(self, blocks: dict[Dense, CPBlock]) -> Fidelity:
+        assert self._measured is not None
+        if self._hedge is None:
+            return self._compare(blocks, self._measured.reference)
+        return max(self._hedge.fidelities(blocks), key=lambda fidelity: fidelity.loss)
+
     def _compare(self, blocks: Mapping[Any, CPBlock], reference: Reference) -> Fidelity:
         with swapped(self.model, blocks):
-            return reference.compare(partial(outputs_on, self.model))
+            return reference.compare(partial(answer_on, self.model))
 
     def _reference(self, data: Any) -> Reference:
         if id(data) not in self._references:
-            assert self._measured is not None
-            measured, samples = self._measured, self._measured.samples
-            source, emphasis = samples.source, measured.reference.emphasis
-            if isinstance(data, str):
-                check_choice(data, "data", ("all",))
-                batches, kind = list(samples.batches(samples.plan)), source.kind
-            else:
-                pool = Pool(Reader(self.model, self.forward, "data"), data)
-                room = _MOST_ELEMENTS * len(pool.first) // max(pool.first.elements(), 1)
-                drawn = pool.draw(min(max(room, 8), _MOST_COMPARED), self.seed, source.joinable)
-                batches, kind = list(samples.batches(drawn)), "real"
-            dense = partial(outputs_on, self.model)
-            reference = Reference(batches, dense, kind, emphasis) if batches else measured.reference
-            self._references[id(data)] = data, reference
+            self._references[id(data)] = data, self._new_reference(data)
         return self._references[id(data)][1]
+
+    def _new_reference(self, data: Any) -> Reference:
+        assert self._measured is not None
+        samples = self._measured.samples
+        if isinstance(data, str):
+            check_choice(data, "data", ("all",))
+            batches, judge = list(samples.batches(samples.plan)), samples.judge
+        else:
+            pool = Pool(Reader(self.model, self.forward, "data"), data)
+            room = _MOST_ELEMENTS * len(pool.first) // max(pool.first.elements(), 1)
+            count = min(max(room, 8), _MOST_COMPARED)
+            drawn = pool.draw(count, self.seed, samples.source.joinable)
+            groups = groups_of(drawn, samples.source.joinable)
+            batches = list(samples.batches(take(drawn, range(len(drawn)), groups)))
+            doubts = few_distinct(groups) + wrong_scale(self.model, batches[0], "real")
+            judge = replace(samples.judge, inputs="real", doubts=tuple(doubts))
+        if not batches:
+            return self._measured.reference
+        return Reference(batches, partial(answer_on, self.model), judge)
+
+    @cached_property
+    def _hedge(self) -> Hedge | None:
+        """For guessed inputs. A whole model needs none if its batch norms vouch for the scale."""
+        if self._measured is None:
+            return None
+        guess = self._measured.samples.source.guess
+        if guess is None or (guess.vouched and not self.named):
+            return None
+        return Hedge(self.model, self._measured, guess, self._settings)
 
     @cached_property
     def _losses(self) -> Losses:
@@ -218,12 +246,13 @@ class Job:
 
     def _blocks(self, ranks: Ranks) -> dict[Dense, CPBlock]:
         """A plan is fitted once, however often it is asked for."""
-        if (key := frozenset((choices := self._choices(ranks)).items())) not in self._fitted:
-            blocks = fit(self.model, choices, self._measured, self._settings)
-            if self.named and self.inputs == "guessed":  # a guess only harms a fit that is exact
-                exact = {m: choices[m] for m, b in blocks.items() if (b.error or 0) < _EXACT}
-                blocks |= fit(self.model, exact, None, self._settings)
-            self._fitted[key] = blocks
+        choices = self._choices(ranks)
+        key = frozenset(choices.items())
+        if key not in self._fitted:
+            if choices and self._hedge is not None:
+                self._fitted[key] = self._hedge.fit(choices)
+            else:
+                self._fitted[key] = fit(self.model, choices, self._measured, self._settings)
         return self._fitted[key]
 
 

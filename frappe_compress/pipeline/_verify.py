@@ -21,11 +21,11 @@ from frappe_compress._state import same_noise
 from frappe_compress.blocks._block import CPBlock, placeholder
 from frappe_compress.blocks._layout import Dense
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import outputs_on
+from frappe_compress.data._logits import answer_on
+from frappe_compress.data._outputs import Answer, outputs_on
 from frappe_compress.model._cost import profile
 from frappe_compress.model._intercept import intercepted, swapped
-from frappe_compress.objective._emphasis import Emphasis
-from frappe_compress.objective._fidelity import Fidelity, compare
+from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.sampling._samples import Samples
 
 Blocks = Mapping[nn.Module, CPBlock]
@@ -104,19 +104,20 @@ def _distance(got: list[Tensor], wanted: list[Tensor]) -> float:
 
 
 def verdict(
-    model: nn.Module, blocks: Blocks, samples: Samples, emphasis: Emphasis, settings: Settings
+    model: nn.Module, blocks: Blocks, samples: Samples, settings: Settings
 ) -> Fidelity | None:
     """Compare the swapped model with the dense one, on the samples that nothing else has seen."""
 
-    def runs() -> Iterator[tuple[Batch, list[Tensor], list[Tensor]]]:
+    def runs() -> Iterator[tuple[Batch, Answer, Answer]]:
         with settings.progress.stage("checking the result", len(samples.verdict)) as tick:
             for group in samples.groups(samples.verdict, "streamed"):
-                dense = outputs_on(model, batch := samples.join(group))
+                batch = samples.join(group)
+                dense = answer_on(model, batch)
                 with swapped(model, blocks):
-                    got = outputs_on(model, batch)
+                    got = answer_on(model, batch)
                 yield batch, got, dense
                 tick(len(group))
 
     if not samples.verdict:
         return None
-    return replace(compare(runs(), emphasis, samples.source.kind), **samples.usage)  # type: ignore[arg-type]
+    return replace(samples.judge.compare(runs()), **samples.usage)  # type: ignore[arg-type]

@@ -96,7 +96,8 @@ def report(
 
 def _lead(summary: Summary) -> str:
     first, *rest = map(escape, summary._verdict())
-    poor = " poor" * bool(summary.fidelity and summary.fidelity.poor)
+    fidelity = summary.fidelity
+    poor = " poor" if fidelity and (fidelity.poor or fidelity.doubts) else ""
     speed = f'<p class="verdict">{rest.pop(0)}</p>' if rest and summary._gain() else ""
     return f'<p class="verdict{poor}">{first}</p>{speed}<p>{" ".join(rest)}</p>'
 

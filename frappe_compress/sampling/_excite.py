@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import output_tensors
-from frappe_compress.objective._emphasis import find_gates, is_class_scores
+from frappe_compress.objective._emphasis import find_gates
+from frappe_compress.objective._meaning import is_row
 
 _STEPS = 2
 _STEP = 0.15  # of the inputs' deviation
@@ -22,8 +23,8 @@ _PICTURE_CHANNELS = 4  # a map with no more is taken for a picture or a mask, an
 
 
 def recognises(outputs: Sequence[Tensor]) -> bool:
-    """Whether the outputs choose among classes, for the whole input or at each place."""
-    return is_class_scores(outputs) or any(
+    """Whether the outputs have room for many answers, for the whole input or at each place."""
+    return is_row(outputs[0]) or any(
         value.ndim > 2 and value.shape[1] > _PICTURE_CHANNELS for value in outputs
     )
 

@@ -4,22 +4,31 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.conv import _ConvNd
 
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import output_tensors
 from frappe_compress.model._cost import profile
-from frappe_compress.model._intercept import watched
+from frappe_compress.sampling._scale import SUSPECT, WRONG, drive, norm_misfit
 from frappe_compress.sampling._synthetic import generate
 
-# The usual ways to scale an image, as (mean, deviation), by rising deviation.
-_SCALES = ((0.45, 0.25), (0.0, 0.5), (0.0, 1.0), (0.0, 60.0), (115.0, 60.0))
+
+class Scale(NamedTuple):
+    mean: float
+    deviation: float
+
+    def convert(self, values: Tensor, to: Scale) -> Tensor:
+        return (values - self.mean) * (to.deviation / self.deviation) + to.mean
+
+
+# The usual ways to scale a picture, by rising deviation.
+_SCALES = (Scale(0.45, 0.25), Scale(0, 0.5), Scale(0, 1), Scale(0, 60), Scale(115, 60))
 _SIDES = {
     1: (1024, 128, 256, 512, 16000, 100, 1000),
     2: (224, 32, 28, 64, 256, 299, 96, 128, 227, 8, 16, 48, 112, 160),
@@ -27,6 +36,24 @@ _SIDES = {
 }
 _SMALLEST_MAP = 8  # the side that the guessed input leaves to the model's smallest map
 _SAMPLES = 4
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Generated inputs, and how far their scale can be trusted.
+
+    Attributes
+    ----------
+    scale, rivals
+        That of ``example``, and the others that the model might take.
+    vouched
+        Whether the model's batch norms confirm ``scale``.
+    """
+
+    example: Batch
+    scale: Scale
+    rivals: tuple[Scale, ...]
+    vouched: bool
 
 
 def guess_shape(model: nn.Module) -> tuple[int, ...] | None:
@@ -53,55 +80,29 @@ def guess_shape(model: nn.Module) -> tuple[int, ...] | None:
     return None
 
 
-def guess_example(model: nn.Module, shape: tuple[int, ...]) -> Batch:
-    """Generated inputs at the usual scale that suits the model best.
+def guess_scale(model: nn.Module, shape: tuple[int, ...]) -> Guess:
+    """Try generated inputs at each usual scale.
 
-    Batch norm remembers the statistics of its training data. Without it, the scale is the smallest
-    at which the inputs drive the deeper layers, and not their biases.
+    Batch norm remembers the statistics of its training data. Without it, the likeliest scale is the
+    smallest at which the inputs drive the deeper layers, and not their biases.
     """
     rng = np.random.default_rng(0)
     unit = torch.stack([generate(shape, rng) for _ in range(_SAMPLES)])
-    batches = [Batch((unit * std + mean,), _SAMPLES) for mean, std in _SCALES]
-    misfits = [norm_misfit(model, batch) for batch in batches]
-    if None not in misfits:
-        return batches[int(np.argmin(np.array(misfits)))]
-    drives = [_drive(model, batch) for batch in batches]
-    return next(b for b, drive in zip(batches, drives, strict=True) if drive >= 0.9 * max(drives))
+    batches = {s: Batch((unit * s.deviation + s.mean,), _SAMPLES) for s in _SCALES}
+    misfits = {scale: norm_misfit(model, batch) for scale, batch in batches.items()}
+    known = {scale: misfit for scale, misfit in misfits.items() if misfit is not None}
+    if known:
+        best = min(known, key=known.__getitem__)
+        vouched = known[best] <= SUSPECT
+        plausible = [scale for scale in _SCALES if known[scale] <= known[best] + WRONG]
+    else:
+        drives = {scale: drive(model, batch) for scale, batch in batches.items()}
+        best = next(scale for scale in _SCALES if drives[scale] >= 0.9 * max(drives.values()))
+        vouched = False
+        plausible = list(_SCALES)
+    rivals = () if vouched else tuple(scale for scale in plausible if scale != best)
+    return Guess(batches[best], best, rivals, vouched)
 
 
-def _watch(model: nn.Module, batch: Batch, kind: Any, measure: Any) -> list[float]:
-    found: list[float | None] = []
-    if not (layers := [module for module in model.modules() if isinstance(module, kind)]):
-        return []
-    with watched(layers, lambda layer, input: found.append(measure(layer, input.float()))):
-        batch.run(model)
-    return [value for value in found if value is not None]
-
-
-def norm_misfit(model: nn.Module, batch: Batch) -> float | None:
-    """How far the first batch norms' inputs are from their running statistics, if they have any.
-
-    It is the logarithm of the factor between the deviations, plus that of the means' distance.
-    """
-
-    def measure(norm: Any, values: Tensor) -> float | None:
-        rows = values.transpose(0, 1).flatten(1)
-        if norm.running_var is None or bool((norm.running_var == 1).all()):
-            return None  # it has never seen data
-        variance = norm.running_var.float() + norm.eps
-        ratio = ((rows.var(1, correction=0) + norm.eps) / variance).log().median().abs() / 2
-        distance = ((rows.mean(1) - norm.running_mean).square() / variance).mean().log1p() / 2
-        return float((ratio + distance).nan_to_num(1e9))
-
-    found = _watch(model, batch, _BatchNorm, measure)[:3]
-    return sum(found) / len(found) if found else None
-
-
-def _drive(model: nn.Module, batch: Batch) -> float:
-    """The share of the last layers' input energy that differs from one sample to the next."""
-
-    def measure(layer: nn.Module, values: Tensor) -> float:
-        return float((values.var(0, correction=0).mean() / values.square().mean()).nan_to_num())
-
-    found = _watch(model, batch, _ConvNd, measure)
-    return float(np.mean(found[len(found) * 3 // 4 :] or [0.0]))
+def guess_example(model: nn.Module, shape: tuple[int, ...]) -> Batch:
+    return guess_scale(model, shape).example

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,15 +14,21 @@ import torch
 from torch import nn
 
 from frappe_compress._settings import Settings
+from frappe_compress._state import seeded
 from frappe_compress.blocks._layout import outputs_of
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._draw import Drawn, Pool
+from frappe_compress.data._draw import Drawn, Pool, take
+from frappe_compress.data._logits import answer_on
 from frappe_compress.data._outputs import outputs_on
 from frappe_compress.model._cost import Profile
 from frappe_compress.model._patches import positions_needed
-from frappe_compress.objective._emphasis import is_class_scores
+from frappe_compress.objective._compare import Judge, Reference
+from frappe_compress.objective._doubts import WITHHELD, Doubt
+from frappe_compress.objective._meaning import EVIDENCE, decide, is_row
 from frappe_compress.sampling._augment import is_photograph
 from frappe_compress.sampling._excite import excite, recognises
+from frappe_compress.sampling._groups import few_distinct, find_groups
+from frappe_compress.sampling._scale import wrong_scale
 from frappe_compress.sampling._source import Source, check_finite, to_channels_last
 from frappe_compress.sampling._synthetic import like
 
@@ -39,6 +46,10 @@ _MOST_ELEMENTS = 2**26  # of the inputs in a set that is held in memory
 # Values in a batch's layers: in all, as a backward pass holds them; in the largest one, where the
 # allocator still reuses memory; and those alive at once, in a batch that blocks are solved on.
 _BACKWARD_VALUES, _STREAMED_VALUES, HELD_VALUES = 2**26, 7.5e6, 200_000_000
+_UNVOUCHED = (
+    "nothing in the model vouches for the guessed scale of its inputs; "
+    "pass one real batch as example_input="
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,8 @@ class Samples:
         How many of a set can be afforded in a backward pass.
     views
         How many augmented copies the fit should add to its samples.
+    judge
+        What the outputs were taken for, and any doubts about the inputs.
     """
 
     source: Source
@@ -61,6 +74,7 @@ class Samples:
     verdict: Drawn
     few: int
     views: int = 0
+    judge: Judge = field(default_factory=Judge.blank)
 
     def room(self, purpose: str) -> float:
         """How many input values a batch may have: for "backward", "streamed" or "held"."""
@@ -93,6 +107,13 @@ class Samples:
     def batches(self, samples: Iterable[Batch], purpose: str = "backward") -> Iterator[Batch]:
         return map(self.join, self.groups(samples, purpose))
 
+    def checks(self) -> list[Batch]:
+        """A few batches for a quick check, held out if any are."""
+        return list(self.batches(self.plan[: self.few] or self.fit[:FEWEST]))
+
+    def reference(self, model: nn.Module) -> Reference:
+        return Reference(self.checks(), partial(answer_on, model), self.judge)
+
     @property
     def usage(self) -> dict[str, int | None]:
         """How many of the user's inputs were used, and how many there are if that is known."""
@@ -119,24 +140,85 @@ def sample(
     ones. The fit gets ``least`` samples or more, if they can be afforded.
     """
     example, outputs = source.example, outputs_on(model, source.example)
+    rows = is_row(outputs[0])
     needed = max(needed_by(layers, source.profile, len(example), settings.effort), least)
     share = 1.0 if source.kind == "real" else _NAMED if named else _SYNTHETIC
-    wanted = _wanted(source, needed, share, settings.effort, is_class_scores(outputs))
+    wanted = _wanted(source, needed, share, settings.effort, rows)
     wanted = wanted._replace(plan=wanted.plan // (3 if share == _NAMED else 1) * planned)
-    draw = origin.draw if isinstance(origin := source.origin, Pool) else partial(like, origin)
+    origin = source.origin
+    draw = origin.draw if isinstance(origin, Pool) else partial(like, origin)
     drawn = draw(sum(wanted[:3]), settings.seed, source.joinable)
     if not source.joinable:
         wanted = _Counts(*(math.ceil(count / len(example)) for count in wanted))
-    fit, plan = _divided(len(drawn), wanted, is_class_scores(outputs))
-    sets = drawn[:fit], list(drawn[fit : fit + plan]), drawn[fit + plan :]
-    samples = Samples(source, *sets, wanted.few)
-    if not recognises(outputs):
-        return samples
-    if source.kind == "synthetic":
-        return _excited(model, samples, settings)
-    # A view tells less than a new picture, so it is worth its time only where pictures are few.
-    views = min(max(wanted.fit // 2 - fit, 0), (_MOST_VIEWS - 1) * fit) * is_photograph(example)
-    return replace(samples, views=views)
+    groups = groups_of(drawn, source.joinable and source.kind == "real")
+    fit, plan, verdict = (
+        take(drawn, places, groups) for places in _split(groups, _divided(len(drawn), wanted, rows))
+    )
+    samples = Samples(source, fit, list(plan), verdict, wanted.few)
+    if recognises(outputs) and source.kind == "synthetic":
+        samples = _excited(model, samples, settings)
+    elif recognises(outputs) and is_photograph(example):
+        # A view tells less than a new picture, so it is worth its time only where pictures are few.
+        views = min(max(wanted.fit // 2 - len(fit), 0), (_MOST_VIEWS - 1) * len(fit))
+        samples = replace(samples, views=views)
+    return replace(samples, judge=_judge(model, samples, groups, rows, settings.outputs))
+
+
+def sample_for_verdict(model: nn.Module, source: Source, settings: Settings) -> Samples:
+    """Real samples for a comparison alone. No block is fitted, so none need be kept apart."""
+    assert isinstance(source.origin, Pool)
+    rows = is_row(outputs_on(model, source.example)[0])
+    wanted = _wanted(source, _VARIED, 1.0, settings.effort, rows)
+    drawn = source.origin.draw(wanted.verdict, settings.seed, source.joinable)
+    groups = groups_of(drawn, source.joinable)
+    drawn = take(drawn, range(len(drawn)), groups)
+    samples = Samples(source, drawn, [], drawn, wanted.few)
+    return replace(samples, judge=_judge(model, samples, groups, rows, settings.outputs))
+
+
+def groups_of(drawn: Drawn, single: bool) -> list[int]:
+    """Alike samples get the same number. Anything but ``single`` real ones counts as distinct."""
+    if not single:
+        return list(range(len(drawn)))
+    with seeded(0):
+        return find_groups(drawn)
+
+
+def _split(groups: Sequence[int], sizes: tuple[int, int]) -> list[list[int]]:
+    """The places of each set's samples: whole groups, and about ``sizes`` for the first two."""
+    counts = Counter(groups)
+    if len(counts) == 1:  # nothing can be held out, which a doubt will say
+        groups = range(len(groups))
+        counts = Counter(groups)
+    ends = list(itertools.accumulate(counts.values()))
+
+    def nearest(total: int, least: int, most: int) -> int:
+        """How many groups hold about ``total`` samples."""
+        return min(range(least, max(most, least) + 1), key=lambda n: abs(ends[n - 1] - total))
+
+    fit, plan = sizes
+    planned = int(plan > 0 and len(counts) > 2)
+    held = int(fit + plan < len(groups))
+    first = nearest(fit, 1, len(counts) - planned - held)
+    second = nearest(fit + plan, first + 1, len(counts) - held) if planned else first
+    owners = {group: (n >= first) + (n >= second) for n, group in enumerate(counts)}
+    return [[place for place, g in enumerate(groups) if owners[g] == owner] for owner in range(3)]
+
+
+def _judge(
+    model: nn.Module, samples: Samples, groups: Sequence[int], rows: bool, declared: str | None
+) -> Judge:
+    """Decide what the outputs are, and collect the doubts about the inputs."""
+    source = samples.source
+    batches = list(samples.batches(samples.fit[:EVIDENCE])) if rows else samples.checks()
+    meaning = decide(batches, [answer_on(model, batch) for batch in batches], source.kind, declared)
+    if source.guess is None:
+        doubts = few_distinct(groups) + wrong_scale(model, max(batches, key=len), source.kind)
+    elif source.guess.vouched:
+        doubts = []
+    else:
+        doubts = [Doubt(_UNVOUCHED, WITHHELD)]
+    return Judge(meaning, source.kind, tuple(doubts))
 
 
 class _Counts(NamedTuple):
@@ -146,7 +228,7 @@ class _Counts(NamedTuple):
     few: int
 
 
-def _wanted(source: Source, needed: int, share: float, effort: float, classifier: bool) -> _Counts:
+def _wanted(source: Source, needed: int, share: float, effort: float, rows: bool) -> _Counts:
     """How many samples each set can afford, with this ``share`` of the usual work."""
     example, real = source.example, source.kind == "real"
     work = source.profile.macs + _MACS_FOR_EACH_VALUE * sum(source.profile.activations)
@@ -159,20 +241,20 @@ def _wanted(source: Source, needed: int, share: float, effort: float, classifier
 
     fit = afforded(_FIT * share, min(needed, most))
     few = afforded(_BACKWARD, min(held, fit))
-    if classifier:
+    if rows:
         verdict = afforded(_VERDICT * share, most)
     else:  # a map holds many answers
         verdict = afforded(_VERDICT * share, max(fit / 4, 32 * share), FEWEST // 2)
     return _Counts(fit, min(256, held, max(few, verdict // 2) if real else few), verdict, few)
 
 
-def _divided(count: int, wanted: _Counts, classifier: bool) -> tuple[int, int]:
+def _divided(count: int, wanted: _Counts, rows: bool) -> tuple[int, int]:
     """How many of ``count`` samples go to the fit and to the plan. The rest are the verdict's.
 
-    If they are too few, a classifier's verdict needs many. Another model's plan does, since what
-    matters in a map, such as a small object, may be missing from most samples.
+    If they are too few, outputs in ``rows`` need many for the verdict. Maps need them for the plan,
+    since what matters in a map, such as a small object, may be missing from most samples.
     """
-    shares = (1 / 4, 1 / 12) if classifier else (1 / 8, 1 / 4)
+    shares = (1 / 4, 1 / 12) if rows else (1 / 8, 1 / 4)
     for_verdict, for_plan = (math.ceil(count * share) for share in shares)
     verdict = min(wanted.verdict, count - 1, max(for_verdict, count - wanted.fit - wanted.few))
     plan = min(wanted.plan, count - verdict - 1, max(for_plan, count - verdict - wanted.fit))

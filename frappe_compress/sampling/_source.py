@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,14 +14,14 @@ from torch import Tensor, nn
 from frappe_compress._state import seeded
 from frappe_compress.data._batch import Batch, Forward, map_leaves
 from frappe_compress.data._draw import Pool
+from frappe_compress.data._logits import ends_in_activation, watch_logits
 from frappe_compress.data._outputs import explained, output_tensors, outputs_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._cost import Profile, profile
 from frappe_compress.model._heads import Heads, selects
-from frappe_compress.sampling._guess import guess_example, guess_shape, norm_misfit
+from frappe_compress.sampling._guess import Guess, guess_scale, guess_shape
 from frappe_compress.sampling._synthetic import InimitableError, check_imitable, is_blank
 
-_MISFIT = math.log(8)  # between an example's scale and the one that batch norm remembers
 _ADVICE = "pass one real batch as example_input=, or better a data set as calibration="
 
 
@@ -41,6 +39,8 @@ class Source:
         The model's pass over ``example``.
     channels_last
         Whether the model does the same on inputs in that layout, in which it runs faster.
+    guess
+        What ``origin`` came from, if the user gave no scale.
     """
 
     origin: Pool | Batch
@@ -48,6 +48,7 @@ class Source:
     joinable: bool
     profile: Profile
     channels_last: bool
+    guess: Guess | None = None
 
     @classmethod
     def of(cls, model: nn.Module, origin: Pool | Batch) -> Source:
@@ -57,6 +58,8 @@ class Source:
         example, joinable = small_example(model, first, name)
         if selects(example.run(model)):
             example = replace(example, observe=Heads(model, example))
+        elif ends_in_activation(model, example):
+            example = replace(example, observe=watch_logits)
         flexible = False
         with suppress(Exception), seeded(0):  # it may call view, or draw noise in memory's order
             state = torch.get_rng_state()
@@ -127,18 +130,13 @@ def _source(
             raise InimitableError(f"{problem}; {_ADVICE}")
         return _guessed(model, tuple(example.tensors()[0].shape[1:]), problem)
     check_imitable(example)
-    if (norm_misfit(model, source.example) or 0) > _MISFIT:
-        warnings.warn(
-            "example_input is scaled very differently from the data that the model's "
-            f"batch norms were trained on, which can cost accuracy; {_ADVICE}",
-            stacklevel=5,
-        )
     return source, ""
 
 
 def _guessed(model: nn.Module, shape: tuple[int, ...], problem: str) -> tuple[Source, str]:
-    values = (guess := guess_example(model, shape)).tensors()[0]
-    return Source.of(model, guess), (
+    guess = guess_scale(model, shape)
+    values = guess.example.tensors()[0]
+    return replace(Source.of(model, guess.example), guess=guess), (
         f"{problem}, so it worked with synthetic ones of a guessed kind (shape {shape}, mean "
         f"{values.mean():.2g}, deviation {values.std():.2g}); {_ADVICE}"
     )

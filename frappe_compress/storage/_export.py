@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,17 +16,19 @@ from torch import Tensor, nn
 
 from frappe_compress._checks import check_choice, check_model
 from frappe_compress._files import PathLike, check_destination, replacing
-from frappe_compress._settings import Settings
+from frappe_compress._settings import VALUES, Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._int8 import prepare_for_int8
 from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._draw import Pool
-from frappe_compress.data._outputs import explained
+from frappe_compress.data._logits import from_values
+from frappe_compress.data._outputs import Answer, explained
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._intercept import relink, watched
 from frappe_compress.model._names import unwrap
-from frappe_compress.objective._fidelity import HARMLESS, Fidelity, Reference
+from frappe_compress.objective._compare import Judge, Reference
+from frappe_compress.objective._fidelity import HARMLESS, Fidelity
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._onnx import Session, comparable, export, require_onnx, spatial_axes
 from frappe_compress.sampling._samples import sample
@@ -50,6 +53,7 @@ def export_onnx(
     calibration: Any = None,
     forward: Forward | None = None,
     any_size: bool = False,
+    outputs: str | None = None,
 ) -> Fidelity | None:
     """Write ``model``, in eval mode, as one ONNX file with a free batch size, and check it.
 
@@ -64,6 +68,8 @@ def export_onnx(
         As for ``compress``. The file then computes that function.
     any_size
         Leave height, width and the like free too. The file is checked at other sizes.
+    outputs
+        As for ``compress``.
 
     Returns
     -------
@@ -77,6 +83,7 @@ def export_onnx(
     """
     check_model(model)
     check_choice(precision, "precision", PRECISIONS)
+    Settings(outputs=outputs)
     if precision == "int8" and calibration is None:
         raise ValueError("precision='int8' needs calibration=, some real inputs")
     require_onnx("ONNX export")
@@ -87,7 +94,7 @@ def export_onnx(
         with explained(example, "example_input"):
             example.repeated(2).run(inner)
         if precision == "int8":
-            graph, found = int8_graph(inner, example, calibration, any_size)
+            graph, found = int8_graph(inner, example, calibration, any_size, outputs)
         else:
             graph = float_graph(inner, example, any_size)
     if found is not None and found.poor:
@@ -96,6 +103,8 @@ def export_onnx(
             + found.against("float"),
             stacklevel=2,
         )
+    elif found is not None and found.doubts:
+        warnings.warn(found.against("float"), stacklevel=2)
     with replacing(path) as scratch:
         scratch.write_bytes(graph.SerializeToString())
     return found
@@ -135,7 +144,9 @@ def _error(model: nn.Module, session: Session, batch: Batch, where: str) -> floa
     except Exception as error:
         raise _fixed(where, batch, " ".join(str(error).split())[:200]) from error
     with suppress(ValueError):  # an example of zeros may well give NaN
-        return _reference(model, [batch]).compare(lambda _: got).error
+        wanted = _answer(model, batch)
+        judge = Judge.of([batch], lambda _: wanted, VALUES)
+        return judge.compare([(batch, from_values(got), wanted)]).error
     return 0.0
 
 
@@ -177,33 +188,41 @@ def _has_free_batch(graph: ModelProto) -> bool:
     return any(shape[0].dim_param for shape in shapes if shape)
 
 
-def _reference(model: nn.Module, batches: Sequence[Batch]) -> Reference:
-    return Reference(batches, lambda batch: comparable(batch.run(model)))
+def _answer(model: nn.Module, batch: Batch) -> Answer:
+    """A file shows no logits, so neither does the model that it is compared with."""
+    if isinstance(model, Session):
+        return from_values(model.outputs(batch))
+    return from_values(comparable(batch.run(model)))
 
 
 def int8_graph(
-    model: nn.Module, example: Batch, calibration: Any, any_size: bool = False
+    model: nn.Module,
+    example: Batch,
+    calibration: Any,
+    any_size: bool = False,
+    outputs: str | None = None,
 ) -> tuple[ModelProto, Fidelity]:
     """The quantised graph of a model in eval mode, and its fidelity to the model."""
     if any(p.is_floating_point() and p.dtype != torch.float32 for p in model.parameters()):
         raise ValueError("precision='int8' needs a float32 model; call model.float() first")
     source = Source.of(model, Pool(Reader(model, example.forward, "calibration"), calibration))
     source = replace(source, example=replace(source.example, observe=None))
-    samples = sample(model, (), source, Settings(effort=0.5), planned=True, least=128)
+    settings = Settings(effort=0.5, outputs=outputs)
+    samples = sample(model, (), source, settings, planned=True, least=128)
     if not samples.verdict:
         raise ValueError("precision='int8' needs two calibration samples or more, to hold some out")
     batches, trials, checks = (
         [batch.to(model) for batch in samples.batches(part)]
         for part in (samples.fit, samples.plan[: samples.few] or samples.fit[:8], samples.verdict)
     )
-    trial, final = _reference(model, trials), _reference(model, checks)
+    trial, final = (Reference(b, partial(_answer, model), samples.judge) for b in (trials, checks))
     # Calibration inputs may have another size, such as crops. Then the graph must take both.
     any_size |= any(example.to(model).outline() != batch.outline() for batch in batches)
     with ExitStack() as undo:
         _prepare_copies(model, next(samples.batches(samples.fit, "held")), undo)
         quantiser = Quantiser(float_graph(model, example, any_size), batches)
     graph, floats = quantiser.careful_graph(
-        lambda g: trial.compare(Session(g).outputs).loss, HARMLESS
+        lambda g: trial.compare(partial(_answer, Session(g))).loss, HARMLESS
     )
     session = Session(graph)
     for other in _other_sizes(model, example) if any_size else ():
@@ -219,7 +238,7 @@ def int8_graph(
             "transposed convolutions or for products of two activations",
             stacklevel=3,
         )
-    return graph, final.compare(session.outputs)
+    return graph, final.compare(partial(_answer, session))
 
 
 def _prepare_copies(model: nn.Module, batch: Batch, undo: ExitStack) -> None:

@@ -19,6 +19,7 @@ from frappe_compress.objective._fidelity import Fidelity
 
 KEY = "frappe_compress"
 VERSION = 1
+_VERDICT = "frappe_compress_verdict"
 
 
 def options(layer: nn.Module) -> dict[str, Any]:
@@ -49,10 +50,28 @@ def describe(model: nn.Module, tensors: Mapping[str, Tensor]) -> dict[str, str]:
         "fidelity": None,
     }
     if (found := fidelity(model)) is not None:
-        # Earlier releases refuse an unknown field inside "fidelity", but not beside it.
+        # Earlier releases refuse an unknown field inside an entry, but not an unknown entry.
         fields = list(asdict(found).items())
-        description |= {"fidelity": dict(fields[:6]), "verdict": dict(fields[6:])}
+        description["fidelity"] = dict(fields[:6])
+        description["verdict"] = dict(fields[6:12])
+        description["trust"] = dict(fields[12:])
     return {KEY: json.dumps(description)}
+
+
+def for_checkpoint(model: nn.Module) -> dict[str, Any]:
+    """The entry by which a training checkpoint keeps the verdict. It holds only plain types."""
+    found = fidelity(model)
+    return {} if found is None else {_VERDICT: json.dumps(asdict(found))}
+
+
+def from_checkpoint(checkpoint: Any) -> dict[str, Any]:
+    """As much of a description as ``for_checkpoint`` left."""
+    if not isinstance(checkpoint, Mapping):
+        return {}
+    try:
+        return {"fidelity": Fidelity(**json.loads(checkpoint[_VERDICT]))}
+    except (KeyError, TypeError, ValueError):  # the weights are of use without it
+        return {}
 
 
 def parse(text: str, tensors: Mapping[str, Tensor], source: str) -> dict[str, Any]:
@@ -74,7 +93,8 @@ def parse(text: str, tensors: Mapping[str, Tensor], source: str) -> dict[str, An
             )
         )
         if not newer and description.get("fidelity") is not None:
-            found = Fidelity(**description["fidelity"], **description.get("verdict", {}))
+            later = {**description.get("verdict", {}), **description.get("trust", {})}
+            found = Fidelity(**description["fidelity"], **later)
             _ = str(found), found.details()  # which fail on wrong fields
             description["fidelity"] = found
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):

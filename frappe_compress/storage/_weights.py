@@ -58,7 +58,7 @@ def read_weights(
     On the device ``"meta"``, only the names and shapes in a file are read.
     """
     if isinstance(source, Mapping):
-        return _state_dict(source, "source"), {}
+        return _state_dict(source, "source"), _format.from_checkpoint(source)
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise TypeError(f"source must be a path or a state_dict, got {type(source).__name__}")
     if (path := Path(source)).is_dir():
@@ -67,7 +67,8 @@ def read_weights(
         with path.open("rb") as file:
             start = file.read(9)
         if (zipped := start.startswith(b"PK\x03\x04")) or start[8:] != b"{":
-            return _state_dict(_unpickle(path, zipped, device), str(path)), {}
+            content = _unpickle(path, zipped, device)
+            return _state_dict(content, str(path)), _format.from_checkpoint(content)
         tensors, metadata = _read_safetensors(path, int.from_bytes(start[:8], "little"), device)
     if _format.KEY not in metadata:
         return _state_dict(tensors, str(path)), {}

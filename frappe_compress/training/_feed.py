@@ -24,7 +24,7 @@ class Feed:
         self.reader, self.process, self.processes = reader, 0, 1
         data = repeatable(data)
         self.source: Any = cast(Any, reader.source(data, shuffle=True))
-        self._held: Any = None
+        self.held: Any = None
         if hold_out and reader.first(self.source).target is None:
             self._divide(data if isinstance(data, Dataset | list | tuple) else self.source)
         # Lightning gives each process its own part of a plain DataLoader. We split anything else.
@@ -46,7 +46,7 @@ class Feed:
             return
         order = torch.randperm(len(data), device="cpu").tolist()  # type: ignore[arg-type]
         if cut := len(order) // _HELD_OUT:
-            self._held, self.source = (
+            self.held, self.source = (
                 self.reader.source(_part(data, sorted(rows)), shuffle=True)
                 for rows in (order[:cut], order[cut:])
             )
@@ -65,7 +65,7 @@ class Feed:
 
     def checks(self) -> Iterator[Batch]:
         """A few batches to judge progress on: held-out ones if there are any."""
-        batches = self.batches() if self._held is None else self.reader.batches(self._held)
+        batches = self.batches() if self.held is None else self.reader.batches(self.held)
         return itertools.islice(batches, _CHECK_BATCHES)
 
     def __iter__(self) -> Iterator[Batch]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 import math
 import signal
 import threading
@@ -21,12 +22,15 @@ from frappe_compress.blocks._block import CPBlock
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._reader import Reader, repeatable
 from frappe_compress.model._names import unwrap
+from frappe_compress.model._notes import set_fidelity
 from frappe_compress.objective._scores import Metric, Scorer
 from frappe_compress.training._feed import Feed
 from frappe_compress.training._objective import Loss
 from frappe_compress.training._pace import is_noisy
+from frappe_compress.training._verdict import against_teacher, is_compressed_from
 
 M = TypeVar("M", bound=nn.Module)
+_log = logging.getLogger("frappe_compress")
 _PRECISIONS = {"16-true": "16-mixed", "bf16-true": "bf16-mixed", "64-true": "32", "64": "32"}
 _TRAINER = {
     "devices": 1,
@@ -57,7 +61,7 @@ def finetune(
 
     The optimizer is SOAP, a form of Adam, with a warm-up and a cosine decay. The model ends on
     the best of its starting weights and those after each epoch. After an error it has its starting
-    weights.
+    weights. If the teacher is the dense model, the two are compared anew, for ``summary``.
 
     Parameters
     ----------
@@ -119,7 +123,8 @@ def finetune(
             stack.enter_context(_widened(teacher, least))
         reader = Reader(inner, forward, "data", needs_labels=teacher is None or loss is not None)
         feed = Feed(reader, data, hold_out=validation is None)
-        settings = Settings(feed, teacher, repeatable(validation), loss, scorer, lr, seed, progress)
+        validation = repeatable(validation)
+        settings = Settings(feed, teacher, validation, loss, scorer, lr, seed, progress)
         frozen = _frozen(inner, trained)
         stack.enter_context(_kept(frozen))
         stack.enter_context(_borrowed(inner, trained))
@@ -143,7 +148,25 @@ def finetune(
         except BaseException:
             inner.load_state_dict(start)
             raise
+    if teacher is not None and is_compressed_from(inner, teacher):
+        unseen = feed.held if validation is None else validation
+        _renew_verdict(inner, teacher, feed, unseen, epochs, seed)
     return model
+
+
+def _renew_verdict(
+    model: nn.Module, teacher: nn.Module, feed: Feed, unseen: Any, epochs: int, seed: int
+) -> None:
+    data, passes = (feed.source, epochs) if unseen is None else (unseen, 0)
+    try:
+        verdict = against_teacher(model, teacher, feed.reader, data, passes, seed)
+    except Exception as error:  # validation data may be for the user's metric alone
+        warnings.warn(
+            f"the fine-tuned model could not be compared with its teacher: {error}", stacklevel=3
+        )
+        return
+    set_fidelity(model, verdict)
+    _log.info("after fine-tuning: %s", verdict)
 
 
 def _frozen(model: nn.Module, trained: set[nn.Parameter], above: bool = False) -> set[nn.Module]:

@@ -25,6 +25,7 @@ from frappe_compress.training._feed import Feed
 from frappe_compress.training._objective import Loss, Objective
 from frappe_compress.training._pace import Pace, noisy_layers, scale
 from frappe_compress.training._soap import Soap
+from frappe_compress.training._verdict import decided_outputs
 
 _log = logging.getLogger("frappe_compress")
 _FIRST_BATCHES = 3  # from which the loss and the pace are chosen
@@ -62,7 +63,8 @@ class Finetuning(pl.LightningModule):
         settings = self.settings
         with seeded(settings.seed):
             batches = list(itertools.islice(settings.feed.batches(), _FIRST_BATCHES))
-            self._loss = Objective(self.model, settings.teacher, settings.loss, batches)
+            outputs = decided_outputs(self.model)
+            self._loss = Objective(self.model, settings.teacher, settings.loss, batches, outputs)
             if settings.lr is None:
                 pace = Pace.measure(self.model, self._loss, batches)
                 self._pace = self.trainer.strategy.broadcast(pace)

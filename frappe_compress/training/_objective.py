@@ -14,9 +14,13 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from frappe_compress._state import in_eval
 from frappe_compress.data._batch import Batch
+from frappe_compress.data._logits import (
+    from_values,
+    is_distribution,
+)
 from frappe_compress.data._outputs import all_tensors, explained, output_tensors
 from frappe_compress.model._intercept import Forward, intercepted
-from frappe_compress.objective._emphasis import Emphasis, is_class_scores
+from frappe_compress.objective._meaning import decide
 from frappe_compress.objective._scores import no_labels
 from frappe_compress.objective._tasks import (
     BINARY,
@@ -24,7 +28,6 @@ from frappe_compress.objective._tasks import (
     MULTICLASS,
     REGRESSION,
     class_numbers,
-    is_distribution,
     is_void,
     mismatch,
     task_of,
@@ -53,6 +56,7 @@ class Objective:
         teacher: nn.Module | None,
         loss: Loss | None,
         batches: Sequence[Batch],
+        outputs: str | None = None,
     ) -> None:
         self._model, self._teacher, self._loss = model, teacher, loss
         self._norms = [module for module in model.modules() if isinstance(module, _BatchNorm)]
@@ -65,7 +69,8 @@ class Objective:
             if labelled and loss is None:
                 self._choose([(self._first_run(model, b)[0], b) for b in batches])
             if teacher is not None:
-                self._emphasis = Emphasis(batches, [self._first_run(teacher, b) for b in batches])
+                answers = [from_values(self._first_run(teacher, batch)) for batch in batches]
+                self._meaning = decide(batches, answers, "real", outputs)
 
     @staticmethod
     def _first_run(model: nn.Module, batch: Batch) -> list[Tensor]:
@@ -153,9 +158,11 @@ class Objective:
             )
         if self.task == MULTICLASS:
             return _divergence(self._logits(outputs[0]), self._logits(wanted[0]))
-        error = self._emphasis.loss(outputs, wanted)
-        # Rows of numbers may be class scores, but also coordinates, so both losses apply.
-        return error + _divergence(outputs[0], wanted[0]) if is_class_scores(wanted) else error
+        outputs, wanted = from_values(outputs).logits, from_values(wanted).logits
+        error = self._meaning.emphasis.loss(outputs, wanted)
+        for index in self._meaning.classes:
+            error = error + _divergence(outputs[index], wanted[index])
+        return error
 
 
 def _normalise(norm: nn.Module, forward: Forward, input: Tensor) -> Tensor:

@@ -38,6 +38,8 @@ class Menus:
     ----------
     lowest
         The lowest rank on offer for each layer. A layer that is left out stays dense.
+    any_saving
+        Whether a block that is not preferred is better than a model that stays all dense.
 
     Attributes
     ----------
@@ -45,7 +47,10 @@ class Menus:
         The cost of the dense model, and the part of it that no choice changes.
     """
 
-    def __init__(self, job: Job, unit: str, lowest: Mapping[str, int] | None = None) -> None:
+    def __init__(
+        self, job: Job, unit: str, lowest: Mapping[str, int] | None = None, any_saving: bool = False
+    ) -> None:
+        self._any_saving = any_saving
         self._job, self._unit, self.dense = job, unit, job.total({}, unit)
         self._options: dict[str, list[Option]] = {}
         for name, least in (dict.fromkeys(job.layers, 1) if lowest is None else lowest).items():
@@ -109,7 +114,12 @@ class Menus:
         return self.ranks(least_loss(self._with_losses(), cost - self.fixed, enough))
 
     def within_loss(self, loss: float) -> dict[str, Rank]:
-        return self.ranks(least_cost(self._with_losses(), loss))
+        menus = self._with_losses()
+        plan = least_cost(menus, loss)
+        if self._any_saving and all(option.choice is None for option in plan):
+            every = [[option._replace(preferred=True) for option in menu] for menu in menus]
+            plan = least_cost(every, loss)
+        return self.ranks(plan)
 
     def cost(self, ranks: Mapping[str, Rank]) -> float:
         return self._job.total(ranks, self._unit)

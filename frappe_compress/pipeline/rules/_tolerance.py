@@ -14,7 +14,7 @@ from frappe_compress._checks import check_drop
 from frappe_compress._state import seeded
 from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._reader import Reader, repeatable
-from frappe_compress.objective._fidelity import HARMLESS
+from frappe_compress.objective._fidelity import HARMLESS, Fidelity
 from frappe_compress.objective._scores import Metric, Scorer, check_metric
 from frappe_compress.pipeline._job import Job, Ranks
 from frappe_compress.pipeline.rules._loop import Goal, settle
@@ -28,13 +28,14 @@ class Tolerance:
     """The model with the fewest MACs that loses at most ``drop``.
 
     It tries up to six plans, and keeps the very blocks that passed. If none passes,
-    the model stays dense.
+    the model stays dense. Where the inputs are in doubt, the upper end of the verdict's interval
+    has to pass.
 
     Parameters
     ----------
     drop
-        With labels or a ``metric``, how far the score may fall. With neither, a classifier's
-        ``Fidelity.drop``, or for any other model the relative error of its outputs in percent.
+        With labels or a ``metric``, how far the score may fall. With neither, it limits
+        ``Fidelity.drop`` for competing classes, and ``Fidelity.scaled_error`` for other outputs.
     data
         Validation batches, never the test set. By default, held-out calibration inputs.
     metric
@@ -61,13 +62,15 @@ class Tolerance:
             return batch
         return None
 
-    def _measure(self, job: Job) -> Callable[[Ranks], float]:
-        """A function that says how much a plan loses."""
-        if self.metric is None and (
-            self.data is None
-            or Reader(job.model, job.forward, "data").first(self.data).target is None
-        ):
-            return self._against_the_dense_model(job)
+    def _is_scored(self, job: Job) -> bool:
+        """Whether plans are judged by labels or a metric, and not against the dense model."""
+        if self.metric is not None:
+            return True
+        if self.data is None:
+            return False
+        return Reader(job.model, job.forward, "data").first(self.data).target is not None
+
+    def _by_score(self, job: Job) -> Callable[[Ranks], float]:
         scorer = Scorer(self.metric, job.forward)
 
         def score(ranks: Ranks) -> float:
@@ -78,26 +81,52 @@ class Tolerance:
             raise ValueError(f"metric gave {dense} for the dense model; it must be finite")
         return lambda ranks: dense - score(ranks)
 
-    def _against_the_dense_model(self, job: Job) -> Callable[[Ranks], float]:
-        data = "all" if self.data is None else self.data
-        if job.fidelity({}, data) is None or job.inputs == "guessed":
+    def _compared(self, job: Job, ranks: Ranks) -> Fidelity:
+        fidelity = job.fidelity(ranks, "all" if self.data is None else self.data)
+        if fidelity is None or job.inputs == "guessed":
             raise ValueError(
                 "Tolerance has no inputs to compare the models on: give it data, "
                 "or pass calibration= with two samples or more, or example_input=, to compress"
             )
+        return fidelity
 
-        def lost(ranks: Ranks) -> float:
-            found = job.fidelity(ranks, data)
-            assert found is not None
-            return found.error if found.drop is None else found.drop
-
-        return lost
+    def _obstacle(self, job: Job, scored: bool) -> str:
+        """The doubts under which not even the dense model could be shown to pass, if any."""
+        if self.metric is not None:
+            return ""
+        if scored:  # labels count as they are, unless the model cannot read their inputs
+            quick = job.fidelity({})
+            if quick is None or quick.checked:
+                return ""
+        dense = self._compared(job, {})
+        passes = dense.checked and (scored or _lost(dense) <= self.drop)
+        return "" if passes else "; and ".join(dense.doubts)
 
     def ranks(self, job: Job) -> Ranks:
-        measure = self._measure(job)
+        scored = self._is_scored(job)
+        obstacle = self._obstacle(job, scored)
+        if obstacle:
+            explain(job, {}, f"no plan can be shown to lose at most {self.drop:g}, as {obstacle}")
+            return {}
+
+        def unscored(ranks: Ranks) -> float:
+            return _lost(self._compared(job, ranks))
+
+        measure = self._by_score(job) if scored else unscored
         # A metric with data of its own may leave the input size unknown; count parameters then.
-        menus = Menus(job, "macs" if job.inputs in ("real", "synthetic") else "params")
+        unit = "macs" if job.inputs in ("real", "synthetic") else "params"
+        menus = Menus(job, unit, any_saving=True)
         goal = Goal(False, measure, self.drop + 1e-9, 2 * HARMLESS, 0.9, _TRIALS)
         best = settle(job, menus, goal) or {}
         explain(job, best, f"needed dense to lose at most {self.drop:g}")
         return best
+
+
+def _lost(fidelity: Fidelity) -> float:
+    """The largest figure in a verdict, or under a doubt the largest end of an interval."""
+    if not fidelity.checked:
+        return math.inf
+    if fidelity.doubts:
+        intervals = fidelity.drop_interval, fidelity.scaled_interval
+        return max(interval[1] for interval in intervals if interval is not None)
+    return max(fidelity.drop or 0.0, fidelity.scaled_error or 0.0)

@@ -1,0 +1,54 @@
+"""The verdict on a fine-tuned model, by comparison with its teacher."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from frappe_compress._settings import CLASSES, VALUES, Settings
+from frappe_compress._state import in_eval, plain_tensors, seeded
+from frappe_compress.blocks._block import CPBlock
+from frappe_compress.data._draw import Pool
+from frappe_compress.data._logits import answer_on
+from frappe_compress.data._reader import Reader
+from frappe_compress.model._names import named_layers
+from frappe_compress.model._notes import fidelity
+from frappe_compress.objective._doubts import Doubt
+from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.sampling._samples import sample_for_verdict
+from frappe_compress.sampling._source import Source
+
+
+def decided_outputs(model: nn.Module) -> str | None:
+    """What ``compress`` took the outputs for, as a value of ``outputs=``."""
+    earlier = fidelity(model)
+    if earlier is None or earlier.distinct is None:  # earlier releases took any row for classes
+        return None
+    return VALUES if earlier.agreement is None else CLASSES
+
+
+def is_compressed_from(model: nn.Module, teacher: nn.Module) -> bool:
+    """Whether ``model`` has blocks, and ``teacher`` is the same network with fewer of them."""
+    mine, theirs = named_layers(model), named_layers(teacher)
+    if mine.keys() != theirs.keys():
+        return False
+    return any(isinstance(mine[n], CPBlock) and not isinstance(theirs[n], CPBlock) for n in mine)
+
+
+def against_teacher(
+    model: nn.Module, teacher: nn.Module, reader: Reader, data: Any, passes: int, seed: int
+) -> Fidelity:
+    """Compare the two on ``data``, over which training has made so many ``passes``."""
+    settings = Settings(seed=seed, outputs=decided_outputs(model))
+    with seeded(seed), plain_tensors(), in_eval(model), in_eval(teacher):
+        samples = sample_for_verdict(teacher, Source.of(teacher, Pool(reader, data)), settings)
+        judge = samples.judge
+        if passes:
+            cause = "training has seen these inputs; pass validation= to finetune for others"
+            judge = replace(judge, doubts=(*judge.doubts, Doubt(cause, math.sqrt(1 + passes))))
+        batches = samples.batches(samples.verdict, "streamed")
+        verdict = judge.compare((b, answer_on(model, b), answer_on(teacher, b)) for b in batches)
+    return replace(verdict, held_out=not passes)
