@@ -18,6 +18,7 @@ _BACKGROUND = 0.02  # the weight left for values that are far from mattering
 _SOFTNESS = 0.5  # the temperature of class scores, as a share of their deviation
 _LOW_SCORES = 0.5  # every class gets this weight, plus one for its probability that averages 1
 _TOGETHER = 0.8  # share of a common shift that is ignored
+_UNLIKE = 10.0  # the factor between two deviations that cannot be of one kind
 _FEWEST = 8  # values of a channel, below which its deviation is not known
 
 
@@ -152,7 +153,7 @@ def _channel_axis(value: Tensor) -> int:
         return -1
     spreads = [rows.std(1, correction=0).clamp_min(1e-30).log() for rows in (last, first)]
     ranges = [float(spread.max() - spread.min()) for spread in spreads]
-    return -1 if len(last) < len(first) and ranges[0] > ranges[1] + math.log(10) else 1
+    return -1 if len(last) < len(first) and ranges[0] > ranges[1] + math.log(_UNLIKE) else 1
 
 
 def _describe(values: list[Tensor], batches: Sequence[Batch], classes: bool) -> _Output:
@@ -209,7 +210,8 @@ def _with_gated_scales(output: _Output, values: list[Tensor]) -> _Output:
     """Each channel's mean and deviation at the few positions that the gates pick out.
 
     Those positions are far from the background, and always alike. Measured over all positions,
-    every error would look small. Logits that are off show too little there, and share one scale.
+    every error would look small. Logits have a common unit, so they share the scale of those that
+    are off. If a channel is far from that, such as a coordinate, the others keep their own.
     """
     assert output.off is not None
     sums = []
@@ -221,7 +223,9 @@ def _with_gated_scales(output: _Output, values: list[Tensor]) -> _Output:
     means = first / weights
     variances = (second / weights - means.square()).clamp_min(0)
     shared = (variances * weights)[output.off].sum() / weights[output.off].sum()
-    variances = torch.where(output.off | (variances <= 1e-12 * means.square()), shared, variances)
+    own = ~output.off & (variances > 1e-12 * means.square())
+    unlike = (variances[own] / shared).log().abs() > 2 * math.log(_UNLIKE)
+    variances = torch.where(own & unlike.any(), variances, shared)
     return replace(output, means=means.float(), scales=variances.sqrt().float())
 
 

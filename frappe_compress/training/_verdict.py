@@ -45,10 +45,10 @@ def against_teacher(
     settings = Settings(seed=seed, outputs=decided_outputs(model))
     with seeded(seed), plain_tensors(), in_eval(model), in_eval(teacher):
         samples = sample_for_verdict(teacher, Source.of(teacher, Pool(reader, data)), settings)
-        judge = samples.judge
+        judge, batches = samples.judge, samples.batches(samples.verdict, "streamed")
         if passes:
+            batches = (replace(batch, target=None) for batch in batches)  # it has learnt those
             cause = "training has seen these inputs; pass validation= to finetune for others"
             judge = replace(judge, doubts=(*judge.doubts, Doubt(cause, math.sqrt(1 + passes))))
-        batches = samples.batches(samples.verdict, "streamed")
         verdict = judge.compare((b, answer_on(model, b), answer_on(teacher, b)) for b in batches)
     return replace(verdict, held_out=not passes)

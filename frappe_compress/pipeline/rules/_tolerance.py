@@ -118,7 +118,11 @@ class Tolerance:
         menus = Menus(job, unit, any_saving=True)
         goal = Goal(False, measure, self.drop + 1e-9, 2 * HARMLESS, 0.9, _TRIALS)
         best = settle(job, menus, goal) or {}
-        explain(job, best, f"needed dense to lose at most {self.drop:g}")
+        reason = f"needed dense to lose at most {self.drop:g}"
+        doubts = () if scored else self._compared(job, {}).doubts
+        if doubts:
+            reason += f", with a margin because {'; and '.join(doubts)}"
+        explain(job, best, reason)
         return best
 
 
