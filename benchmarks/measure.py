@@ -23,7 +23,7 @@ class Measured(Generic[T]):
     extra_mb: int
 
 
-def measure(call: Callable[[], T]) -> Measured[T]:
+def measure(call: Callable[..., T], *args: Any, **kwargs: Any) -> Measured[T]:
     process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
@@ -35,7 +35,7 @@ def measure(call: Callable[[], T]) -> Measured[T]:
     watcher.start()
     start = time.perf_counter()
     try:
-        value = call()
+        value = call(*args, **kwargs)
         seconds = time.perf_counter() - start
     finally:
         done.set()

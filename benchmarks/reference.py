@@ -60,6 +60,7 @@ def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
         "distance": round(distance, 4),
         "estimate": "" if drop is None else f"{drop:.1f}",
         "warned": bool(warned(caught)),
+        "doubts": list(getattr(found, "doubts", ())),
         "seconds": round(cost.seconds),
         "peak_gb": round(cost.peak_mb / 1000, 1),
     }
@@ -70,8 +71,11 @@ def slips(name: str, fewer: float, now: dict[str, Any], then: dict[str, Any]) ->
         "macs": now["macs"] > 1 / fewer + 1e-4,
         "score": now["score"] < then["score"] - CASES[name][1],
         "distance": now["distance"] > then["distance"] * DISTANCE_NOISE,
+        "doubts": bool(now["doubts"]),  # these inputs are sound
     }
-    return [f"{name} at {fewer:g}×: {key} {then[key]} -> {now[key]}" for key in worse if worse[key]]
+    return [
+        f"{name} at {fewer:g}×: {key} {then.get(key)} -> {now[key]}" for key in worse if worse[key]
+    ]
 
 
 def cells(case: str, found: dict[str, Any]) -> list[object]:

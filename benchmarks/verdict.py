@@ -1,20 +1,17 @@
 """How well the estimated drop foretells the true one, on trained classifiers at several sizes.
 
-Each network gets 512 of its training images, or one of them as an example. The outputs are kept in
---output, so a second run only applies the estimate to them again.
+Each network gets 512 of its training images, or one of them as an example. Nothing tells compress
+that it is a classifier.
 """
 
-import argparse
 import warnings
-from pathlib import Path
+from functools import partial
 from typing import Any
-
-import torch
 
 import frappe_compress as fc
 from benchmarks.networks import Network, network
-from frappe_compress.objective import _drop
-from frappe_compress.objective._fidelity import LARGE_DROP
+from frappe_compress.data._logits import answer_on
+from frappe_compress.objective._compare import Reference
 from recipes.common import arguments, header, row
 
 # The shares of the MACs. The estimate was designed on the first group alone.
@@ -35,61 +32,62 @@ EFFORT = 0.25  # of the fit, which the estimate knows nothing of
 
 
 class Sizes:
-    """A rule that fits each size, and keeps the outputs on held-out and on test inputs."""
+    """A rule that fits each size, and prints its verdict beside its drop on the test set."""
 
-    def __init__(self, net: Network, shares: tuple[float, ...], real: bool) -> None:
-        self.net, self.shares, self.real = net, shares, real
-        self.outputs: dict[Any, Any] = {}
+    def __init__(self, net: Network, dense: Any, real: bool) -> None:
+        self.net, self.real = net, real
+        self.right = dense.argmax(1) == net.labels
 
     def ranks(self, job: fc.Job) -> dict[str, int]:
-        held = self.net.calibration[512 - HELD_OUT : 512]
-        if not self.real and job._measured is not None:
-            held = torch.cat([sample.args[0] for sample in job._measured.samples.verdict])
-        self.outputs["dense"] = self.net.outputs(job.model, held)
-        for share in self.shares:
+        reference = self._held_out(job)
+        for share in (DESIGN | ASIDE)[self.net.name]:
             with job.trial(fc.Budget(macs=share).ranks(job)) as model:
-                self.outputs[share] = self.net.outputs(model, held), self.net.outputs(model)
+                verdict = reference.compare(partial(answer_on, model))
+                right = self.net.outputs(model).argmax(1) == self.net.labels
+            lost = 100.0 * self.right - 100.0 * right
+            true, noise = float(lost.mean()), 1.645 * float(lost.std()) / len(lost) ** 0.5
+            row(self.net.name, share, true, f"±{noise:.2f}", *cells(verdict, true, noise))
         return {}
 
+    def _held_out(self, job: fc.Job) -> Reference:
+        if self.real:
+            return job._reference(self.net.calibration[512 - HELD_OUT : 512])
+        assert job._measured is not None
+        samples = job._measured.samples
+        batches = list(samples.batches(samples.verdict))
+        return Reference(batches, partial(answer_on, job.model), samples.judge)
 
-def outputs(args: argparse.Namespace, name: str, kind: str) -> Any:
-    if not (path := Path(args.output, f"{name}_{kind}_verdict.pt")).exists():
-        net = network(name, args)
-        dense, rule = (
-            net.dense_outputs(args.output),
-            Sizes(net, (DESIGN | ASIDE)[name], kind == "real"),
-        )
-        inputs: dict[str, Any] = {"example_input": net.calibration[:1]}
-        if kind == "real":
-            inputs = {"calibration": net.calibration[: 512 - HELD_OUT], "effort": EFFORT}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            fc.compress(net.model, rank=rule, progress=False, **inputs)
-        torch.save((rule.outputs, dense, net.labels), path)
-    return torch.load(path)
+
+def cells(verdict: fc.Fidelity, true: float, noise: float) -> list[object]:
+    notes = ["yes" if verdict.poor else "", "; ".join(verdict.doubts)]
+    if verdict.drop_interval is None:
+        return ["none", f"taken for {verdict.outputs}", "", *notes]
+    low, high = verdict.drop_interval
+    holds = "within noise" if low - noise <= true <= high + noise else "NO"
+    return [
+        verdict.drop,
+        f"{low:.1f} to {high:.1f}",
+        "yes" if low <= true <= high else holds,
+        *notes,
+    ]
 
 
 def main() -> None:
     parser = arguments(__doc__, resnets=True, zoo=True)
-    parser.add_argument("models", nargs="*", default=[*DESIGN, *ASIDE])
+    parser.add_argument("models", nargs="*")
     parser.add_argument("--inputs", choices=("real", "synthetic"), default="real")
     args = parser.parse_args()
-    header("Network", "MACs", "True drop", "Its noise", "Estimate", "Interval", "Holds", "Warns")
-    for name in args.models:
-        found, dense, labels = outputs(args, name, args.inputs)
-        held = found.pop("dense")
-        for share, (got, test) in found.items():
-            lost = 100.0 * (dense.argmax(1) == labels) - 100.0 * (test.argmax(1) == labels)
-            true, noise = float(lost.mean()), 1.645 * float(lost.std()) / len(lost) ** 0.5
-            evidence = _drop.evidence(got, held, None)
-            drop, (low, high) = _drop.estimate(evidence, args.inputs)
-            holds = (
-                "yes"
-                if low <= true <= high
-                else "within noise" * (low - noise <= true <= high + noise)
-            )
-            figures = true, f"±{noise:.2f}", drop, f"{low:.1f} to {high:.1f}"
-            row(name, share, *figures, holds or "NO", "yes" * (drop > LARGE_DROP))
+    real = args.inputs == "real"
+    warnings.simplefilter("ignore")
+    names = "Network", "MACs", "True drop", "Its noise", "Estimate", "Interval", "Holds", "Warns"
+    header(*names, "Doubts")
+    for name in args.models or (DESIGN | ASIDE if real else DESIGN):
+        net = network(name, args)
+        inputs: dict[str, Any] = {"example_input": net.calibration[:1]}
+        if real:
+            inputs = {"calibration": net.calibration[: 512 - HELD_OUT], "effort": EFFORT}
+        rule = Sizes(net, net.dense_outputs(args.output), real)
+        fc.compress(net.model, rank=rule, progress=False, **inputs)
 
 
 if __name__ == "__main__":
