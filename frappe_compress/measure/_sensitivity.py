@@ -87,7 +87,7 @@ class Sensitivity:
         # The model's outputs may have unlike scales, so each is damped on that of its filter.
         sizes = dense_groups(self.layer, self.layout.shape)[group].flatten(1).double().norm(dim=1)
         sizes = sizes.where(sizes > 0, float(sizes.max()) or 1.0)
-        units = sizes[:, None] * sizes
+        units: Tensor = sizes[:, None] * sizes
         return damped(gradients * units, _METRIC_DAMPING) / units
 
     def whitening(self, weight: Tensor, group: int) -> Whitening:
