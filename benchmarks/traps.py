@@ -185,9 +185,10 @@ class Traps:
         result = cli(f"models:AlexNet --weights checkpoints/alexnet_cifar10.safetensors {line}")
         yield "AlexNet, --rank 12 --epochs 1", *told(result)
         dense = self.resnet()
-        compressed = fc.compress(
-            copy.deepcopy(dense), rank=QUARTER, calibration=self.inputs, progress=False
-        )
+        with recorded_warnings():
+            compressed = fc.compress(
+                copy.deepcopy(dense), rank=QUARTER, calibration=self.inputs, progress=False
+            )
         for count, epochs in ((4096, 1), (512, 20)):
             small, data = copy.deepcopy(compressed), (self.train[:count], self.classes[:count])
             fc.finetune(small, data, teacher=dense, epochs=epochs, progress=False)

@@ -188,3 +188,8 @@ def test_another_network_as_teacher_gives_no_verdict(trained):
     small = compressed(trained, rank=4, calibration=IMAGES[:64])[0]
     fc.finetune(small, IMAGES[:256], teacher=nn.Sequential(trained), loss=F.mse_loss)
     assert fc.summary(small, IMAGES).fidelity.outdated
+
+
+def test_a_batch_norm_that_counts_too_few_batches_still_remembers(trained):
+    trained.features[3].num_batches_tracked.fill_(1)  # as in an averaged copy
+    assert "batch norms" in compressed(trained, rank=12, calibration=255 * IMAGES[:64])[2]

@@ -92,7 +92,7 @@ def estimate(
     low = drop / (factor * widening) - _UNSEEN / count
     high = drop * factor * widening + _UNSEEN / count
     if discount < 1:  # such a task may be so easy that nothing is lost, or need no discount
-        low, high = 0.0, high / math.sqrt(discount)
+        low, high = 0.0, high / discount
     # Labels that the dense model mostly misses may be numbered in another way, so they are ignored.
     if before.mean() >= 0.5:
         counted = 100 * float((before - after).mean())

@@ -48,9 +48,12 @@ def _remembers(module: nn.Module) -> bool:
     variance = getattr(module, "running_var", None)
     if not isinstance(variance, Tensor) or nn.parameter.is_lazy(variance):
         return False
-    batches = getattr(module, "num_batches_tracked", None)  # 0 if an old file lacked it
-    if getattr(module, "momentum", None) and batches is not None and 0 < batches < _SETTLED:
-        return False
+    momentum = getattr(module, "momentum", None)
+    batches = getattr(module, "num_batches_tracked", None)
+    if momentum and batches is not None and 0 < batches < _SETTLED:
+        # An averaged copy counts too few. The variance starts at 1, so if it has fallen further
+        # than so many batches allow, there were more.
+        return bool(variance.min() < 0.999 * (1 - momentum) ** batches)
     return not (variance == 1).all()
 
 
