@@ -63,9 +63,16 @@ def test_no_clip_is_both_fitted_to_and_judged_on(wrap):
     assert fc.summary(model, frames).fidelity.distinct == len(judged)
 
 
-def test_clips_widen_the_interval_and_bind_tolerance(trained):
-    frames = clips(IMAGES[:40], 10)
-    small, found, said = compressed(trained, rank=6, calibration=frames, outputs="classes")
+NO_POINTS = pytest.mark.xfail(strict=True, reason="a few shifted digits get no figure in points")
+
+
+@pytest.mark.parametrize(
+    ("count", "length", "outputs"),
+    [(40, 10, "classes"), pytest.param(10, 30, None, marks=NO_POINTS)],
+)
+def test_clips_widen_the_interval_and_bind_tolerance(trained, count, length, outputs):
+    frames = clips(IMAGES[:count], length)
+    small, found, said = compressed(trained, rank=6, calibration=frames, outputs=outputs)
     lost = fc.evaluate(trained, digits()[1]) - fc.evaluate(small, digits()[1])
     assert found.drop_interval[0] <= lost <= found.drop_interval[1] and "distinct" in said
     small, _, said = compressed(trained, rank=fc.Tolerance(1.0), calibration=frames)
