@@ -167,6 +167,16 @@ def test_decoding_at_the_size_needed_gives_nearly_the_same_input(
     assert min(read_image(path, 3, 8).shape[1:]) < 32
 
 
+@pytest.mark.parametrize("size", [(145, 164), (164, 145), (143, 290), (33, 299)])
+@pytest.mark.parametrize("suffix", ["png", "jpg"])
+def test_decoding_fewer_pixels_does_not_move_the_crop(tmp_path, size, suffix):
+    ramp = np.add.outer(np.linspace(0, 125, size[0]), np.linspace(0, 125, size[1]))
+    path = tmp_path / f"ramp.{suffix}"
+    Image.fromarray(ramp.astype(np.uint8)).save(path)
+    small, whole = (Images([path], None, (3, 8, 8), [0], [1], whole=w)[0] for w in (False, True))
+    torch.testing.assert_close(small, whole, atol=0.04, rtol=0)
+
+
 @given(
     st.lists(
         st.text("abAB1_-", min_size=1, max_size=3), min_size=3, max_size=5, unique_by=str.lower

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,25 +30,40 @@ def is_hidden(path: Path) -> bool:
     return path.name.startswith(".") or path.name in ("__MACOSX", "__pycache__", "@eaDir")
 
 
+class _Picture(NamedTuple):
+    values: Tensor
+    size: tuple[int, int]  # upright, as in the file, even if fewer pixels were decoded
+    white: float  # the largest value that the file can hold
+
+
 def read_image(path: Path, channels: int, side: int | None = None) -> Tensor:
     """The upright picture as (channels, height, width), from 0 to 1. Clear parts are white.
 
     A large one is decoded at a smaller size, with no side below twice ``side``.
     """
+    return _read(path, channels, side).values
+
+
+def _read(path: Path, channels: int, side: int | None) -> _Picture:
     from PIL import Image, ImageOps
 
     try:
         # From a path, Pillow maps a raw TIFF into memory, and then turns it wrongly.
         with path.open("rb") as file, Image.open(file) as image:
             tags = dict(getattr(image, "tag_v2", {}))
+            white = _white(image.mode, tags)
+            sides = sorted(image.size)
             if side is not None:
                 image.draft(None, (2 * side, 2 * side))
             ImageOps.exif_transpose(image, in_place=True)
+            height, width = sides if image.height <= image.width else sides[::-1]
             deep = image.mode == "F" or image.mode.startswith("I")
             plain = image.mode in ("L", "RGB", "F") and "transparency" not in image.info
             small = image if plain else image.convert("F" if deep else "RGBA")
-            if side is not None and (factor := min(small.size) // (2 * side)) > 1:
-                small = small.reduce(factor)
+            factor = 1 if side is None else min(small.size) // (2 * side)
+            if factor > 1:
+                size = small.width // factor, small.height // factor
+                small = small.resize(size, Image.Resampling.BOX)
             if deep:
                 values = _deep(np.array(small), image.mode, tags, path)[..., None]
             else:
@@ -58,8 +73,8 @@ def read_image(path: Path, channels: int, side: int | None = None) -> Tensor:
         raise ValueError(f"{path} is damaged or not an image ({error})") from error
     picture = torch.from_numpy(values).permute(2, 0, 1)
     if channels == 1 and len(picture) == 3 and not (picture == picture[:1]).all():
-        return (picture * picture.new_tensor(_LUMA).view(3, 1, 1)).sum(0, keepdim=True)
-    return picture[:channels].expand(channels, -1, -1)
+        picture = (picture * picture.new_tensor(_LUMA).view(3, 1, 1)).sum(0, keepdim=True)
+    return _Picture(picture[:channels].expand(channels, -1, -1), (height, width), white)
 
 
 def _white(mode: str, tags: dict[int, Any]) -> float:
@@ -68,13 +83,6 @@ def _white(mode: str, tags: dict[int, Any]) -> float:
         return 1.0
     bits = int(np.max(tags.get(_BITS, 16))) if mode.startswith("I") else 8
     return 2.0**bits - 1
-
-
-def _white_in(path: Path) -> float:
-    from PIL import Image
-
-    with path.open("rb") as file, Image.open(file) as image:
-        return _white(image.mode, dict(getattr(image, "tag_v2", {})))
 
 
 def _deep(values: np.ndarray, mode: str, tags: dict[int, Any], path: Path) -> np.ndarray:
@@ -121,13 +129,14 @@ class Images(torch.utils.data.Dataset[Any]):
         return len(self.files)
 
     def __getitem__(self, index: int) -> Any:
-        picture, wanted = read_image(self.files[index], self.shape[0], self.side), self.shape[1:]
+        picture, whole, white = _read(self.files[index], self.shape[0], self.side)
+        wanted = self.shape[1:]
         if self.raw:
-            picture = picture * _white_in(self.files[index])
-        scale = max(want / side for want, side in zip(wanted, picture.shape[1:], strict=True))
+            picture = picture * white
+        scale = max(want / side for want, side in zip(wanted, whole, strict=True))
         size = [
             max(want, int(side * scale / self.crop))
-            for want, side in zip(wanted, picture.shape[1:], strict=True)
+            for want, side in zip(wanted, whole, strict=True)
         ]
         if size != list(picture.shape[1:]):
             picture = F.interpolate(picture[None], size, mode="bilinear", antialias=True)[0]
