@@ -88,7 +88,7 @@ class Traps:
             yield self.run(f"a final {type(ending).__name__}", model, self.inputs)
 
     def clips(self) -> Iterator[Row]:
-        for clips, frames in ((10, 60), (150, 4)):
+        for clips, frames in ((10, 60), (40, 15), (150, 4)):
             moved = [picture.roll(n, -1) for picture in self.train[:clips] for n in range(frames)]
             inputs = torch.stack(moved) + 0.05 * torch.randn(600, 3, 32, 32)
             case = f"{clips} clips of {frames} frames"
@@ -104,7 +104,7 @@ class Traps:
         yield self.run("-1 to 1", self.resnet(), raw / 127.5 - 1)
 
     def skew(self) -> Iterator[Row]:
-        for common in (0, 7):
+        for common in (0, 3, 7):
             inputs = torch.cat([self.train[self.classes == common][:570], self.train[-30:]])
             yield self.run(f"95% of class {common}", self.resnet(), inputs)
         yield self.run("the same, Tolerance(1.0)", self.resnet(), inputs, rank=fc.Tolerance(1.0))
@@ -135,11 +135,12 @@ class Traps:
         model = nn.Sequential(*model.children(), nn.Sigmoid()).eval()
         yield self.run("sigmoids that do not compete", model, self.inputs, labels_right, rank=ranks)
         groupings = {"animal or not": table[:, 2].long()}
-        groupings |= {f"{count} classes": torch.arange(10) % count for count in (2, 5)}
+        groupings |= {f"{count} classes": torch.arange(10) % count for count in (2, 3, 5)}
         for case, kinds in groupings.items():
             model = self.with_head(kinds[self.classes], F.cross_entropy, int(kinds.max()) + 1)
             right = partial(self.kinds_right, kinds)
             yield self.run(case, model, self.inputs, right, rank=ranks)
+            yield self.run(f"{case}, the whole model", model, self.inputs, right)
         model = self.resnet()
         head, model.linear = model.linear.requires_grad_(False), nn.Identity()
         yield self.run(
@@ -228,7 +229,7 @@ class Traps:
         zoo = zoo_module(self.args.zoo)
         dense, pictures = trained_upscaler(zoo, self.args.output), zoo.images("imagenet/test")[:32]
         for layer in ("body.4", "upsampler"):
-            for expected in (UNIT, SIGNED, BYTES):
+            for expected in (UNIT, SIGNED, BYTES, (-1, 0), (1, 2)):  # we never guess the last two
                 small = copy.deepcopy(dense)
                 wrapped = Rescaled(small, UNIT, expected)
                 with recorded_warnings() as caught:
