@@ -55,7 +55,7 @@ class Sizes:
         assert job._measured is not None
         samples = job._measured.samples
         batches = list(samples.batches(samples.verdict))
-        return Reference(batches, partial(answer_on, job.model), samples.judge)
+        return Reference(batches, map(partial(answer_on, job.model), batches), samples.judge)
 
 
 def cells(verdict: fc.Fidelity, true: float, noise: float) -> list[object]:

@@ -95,6 +95,12 @@ def test_a_wrong_scale_gives_no_figure_and_binds_tolerance(trained, change):
         assert not ranks(small) and "scaled very differently" in said
 
 
+def test_a_tolerances_own_labelled_data_are_checked_for_their_scale(trained):
+    raw = 127.5 * (IMAGES[256:384] + 1), LABELS[256:384]
+    small, _, said = compressed(trained, rank=fc.Tolerance(1.0, raw), calibration=IMAGES[:128])
+    assert not ranks(small) and "scaled very differently" in said
+
+
 @pytest.mark.parametrize(("factor", "cause"), [(255, "too large"), (1 / 255, "too small")])
 def test_without_batch_norm_a_classifier_still_shows_a_wrong_scale(trained, factor, cause):
     trained.features[2] = nn.utils.fuse_conv_bn_eval(trained.features[2], trained.features[3])

@@ -181,6 +181,13 @@ def test_classes_that_the_samples_never_show_keep_their_filters(on_and_off, kern
     assert on == 24 and off < 12
 
 
+def test_a_last_layer_is_not_guarded_if_no_output_is_off():
+    model = nn.Sequential(nn.Conv2d(24, 24, 1))
+    nn.init.constant_(model[0].bias, -6)
+    fc.compress(model, rank=LOW, calibration=two_lively_channels(), forward=lambda m, x: m(x) + 6)
+    assert ranks(model) == {"0": 4}
+
+
 def test_quiet_channels_of_a_hidden_layer_are_not_taken_for_classes():
     model = nn.Sequential(nn.Conv2d(24, 24, 1), nn.Conv2d(24, 24, 1))
     nn.init.constant_(model[0].bias, -6)
@@ -295,5 +302,5 @@ def test_a_detectors_loss_does_not_depend_on_where_its_channels_are():
     for arrange in (torch.clone, lambda v: v.permute(0, 2, 3, 1), lambda v: v.flatten(2).mT):
         emphasis = _emphasis.Emphasis([Batch((torch.zeros(32, 1),), 32)], [[arrange(maps)]])
         losses.append(float(emphasis.loss([arrange(noisy)], [arrange(maps)])))
-        assert emphasis.guess == "maps of logits that are mostly off"
+        assert emphasis.kinds == ["maps of logits that are mostly off"]
     assert losses == pytest.approx([losses[0]] * 3, rel=1e-4)

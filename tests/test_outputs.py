@@ -162,3 +162,13 @@ def test_values_beside_classes_get_a_figure_of_their_own(trained):
     found = verdict(Then(trained, lambda y: (y, y.mean(1))))
     assert found.drop > 0 and found.scaled_error > 0
     assert "points" in str(found) and "the other outputs" in str(found)
+
+
+def test_an_int8_export_takes_the_outputs_for_what_compress_did(trained, tmp_path):
+    images = digits()[0][0][:128]
+    fc.compress(trained, "features.2", rank=40, calibration=images, outputs="values")
+    options = {"precision": "int8", "calibration": images}
+    inherited = fc.export_onnx(trained, images[:1], tmp_path / "m.onnx", **options)
+    told = fc.export_onnx(trained, images[:1], tmp_path / "m.onnx", outputs="classes", **options)
+    assert inherited.drop is None and inherited.scaled_error > 0
+    assert told.drop is not None

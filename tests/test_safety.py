@@ -12,7 +12,7 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress import _progress
 from frappe_compress.data._batch import Batch
-from frappe_compress.sampling._guess import guess_example, guess_shape
+from frappe_compress.sampling._guess import guess_scale, guess_shape
 from frappe_compress.sampling._synthetic import like
 from tests.helpers import assert_same_weights, digits, macs, ranks, relative, small_cnn, unchanged
 
@@ -77,7 +77,7 @@ def test_batch_norm_tells_the_scale(mean, std):
     with torch.no_grad():
         model(pictures * std + mean)
         assert guess_shape(model.eval()) == (3, 32, 32)
-        (guess,) = guess_example(model, (3, 32, 32)).tensors()
+        (guess,) = guess_scale(model, (3, 32, 32)).example.tensors()
     assert 0.6 < guess.std() / std < 1.5
 
 

@@ -113,17 +113,22 @@ def _last_word(output: Path, table: fc.Summary, rounding: dict[str, Any] | None)
         return f"{text}, and its outputs were not checked."
     if not found.checked:
         return f"{text}. {found}"
+    added = False  # whether the sentence has the rounding in it
     if found.drop is None or found.drop_interval is None:
         error = found.error if found.scaled_error is None else found.scaled_error
         text += f", and its outputs differ by about {error:.1f}% of their deviation"
-        text += f", or {rounding['scaled_error'] or 0:.1f}% more in int8" if rounding else ""
+        if rounding and rounding["scaled_interval"] is not None:
+            text += f", or {rounding['scaled_error']:.1f}% more in int8"
+            added = True
     else:
         figures = [found.drop, *found.drop_interval]
         if rounding and rounding["drop"] is not None:
-            figures = list(
-                map(operator.add, figures, [rounding["drop"], *rounding["drop_interval"]])
-            )
+            extra = [rounding["drop"], *rounding["drop_interval"]]
+            figures = list(map(operator.add, figures, extra))
+            added = True
         text += ", and is expected to lose {:.1f} points (likely {:.1f} to {:.1f})".format(*figures)
+    if rounding and not added:
+        text += " before the rounding to int8"
     if found.outdated:
         text += " without the fine-tuning"
     return f"{text}, but see the doubts above." if found.doubts else f"{text}."

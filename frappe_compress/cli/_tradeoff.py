@@ -17,15 +17,14 @@ from torch.nn import functional as F
 import frappe_compress as fc
 from frappe_compress.cli._task import Task
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._logits import answer_on, from_values
-from frappe_compress.data._outputs import Answer, output_tensors
+from frappe_compress.data._outputs import output_tensors
 from frappe_compress.pipeline._plan import plan
 from frappe_compress.reporting._plots import plot_tradeoff
 from frappe_compress.reporting._table import as_text
 from frappe_compress.runtime._clock import Timer
 from frappe_compress.runtime._onnx import Session, require_onnx
 from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH, Timers, compare, graph_timer
-from frappe_compress.storage._export import int8_graph
+from frappe_compress.storage._export import int8_graph, plain_answer
 
 _log = logging.getLogger("frappe_compress")
 _SMALLER = (6 / 7, 5 / 7)  # of each side: 192 and 160 for 224
@@ -59,13 +58,6 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     ]
     text = f"{as_text(rows, (0, 1))}\nSaved {args.output}"
     return text, {"metric": study.metric, "points": study.points, "output": str(args.output)}
-
-
-def _answer(model: nn.Module, batch: Batch) -> Answer:
-    """A file shows no logits behind a sigmoid, but only its outputs and answers are used here."""
-    if isinstance(model, Session):
-        return from_values(model.outputs(batch))
-    return answer_on(model, batch)
 
 
 class _Shrinking(nn.Module):
@@ -138,7 +130,7 @@ class _Study:
         if (data.labelled or task.metric) and data.validation is not None:
             self.metric, score = task.name, task.score(model, data.validation)
         else:
-            found = job._reference("all").compare(partial(_answer, model))
+            found = job._reference("all").compare(partial(plain_answer, model))
             self.metric = "output error (%)" if found.agreement is None else "answers kept (%)"
             score = found.error if found.agreement is None else found.agreement
         self.points.append({"budget": label, "runtime": runtime, "score": score})

@@ -32,7 +32,8 @@ from frappe_compress.model._chain import Link, find_chain, input_of
 from frappe_compress.model._cost import profile
 from frappe_compress.model._intercept import intercepted
 from frappe_compress.sampling._augment import views_of
-from frappe_compress.sampling._samples import FEWEST, HELD_VALUES, needed_by
+from frappe_compress.sampling._counts import FEWEST, needed_by
+from frappe_compress.sampling._samples import HELD_VALUES
 
 
 def fit(

@@ -41,9 +41,8 @@ class Losses:
                 tick(layer.weight.numel())
         if measured is not None and measured.prober.works:
             self._propagate(measured, probes)
-            rare = {m: rare_outputs(m, measured.layers[m].mean) for m in measured.prober.last}
-            outputs = sum(map(torch.numel, rare.values()))
-            self._rare = {m: found / outputs for m, found in rare.items() if found.any()}
+            if measured.samples.judge.meaning.emphasis.rare:
+                self._find_rare(measured)
         self._curves = {
             (m, Layout.of(m, settings.form)): self._curve(m, found) for m, found in probes.items()
         }
@@ -53,6 +52,12 @@ class Losses:
             for m, found in self._propagations.items()
             if Layout.of(m, "cp3") != Layout.of(m, "cp4")
         }
+
+    def _find_rare(self, measured: Measured) -> None:
+        """Trace the outputs that are usually off to the filters of the last layers."""
+        rare = {m: rare_outputs(m, measured.layers[m].mean) for m in measured.prober.last}
+        outputs = sum(map(torch.numel, rare.values()))
+        self._rare = {layer: off / outputs for layer, off in rare.items() if off.any()}
 
     def _propagate(self, measured: Measured, probes: Mapping[Dense, list[Probes]]) -> None:
         """Follow typical errors of each layer to the outputs, on the samples for planning."""

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 
 from torch import nn
 
+from frappe_compress._settings import CLASSES, VALUES
 from frappe_compress.model._names import is_layer, named_layers
 from frappe_compress.objective._fidelity import Fidelity
 
@@ -34,6 +35,14 @@ def fidelity(model: nn.Module) -> Fidelity | None:
             moved = not math.isclose(kept[1], _size(module), rel_tol=1e-8)
             return replace(found, outdated=found.outdated or moved)
     return None
+
+
+def decided_outputs(model: nn.Module) -> str | None:
+    """What ``compress`` took the outputs for, as a value of ``outputs=``."""
+    earlier = fidelity(model)
+    if earlier is None or earlier.distinct is None:  # earlier releases took any row for classes
+        return None
+    return VALUES if earlier.agreement is None else CLASSES
 
 
 def set_fidelity(model: nn.Module, found: Fidelity | None) -> None:

@@ -16,7 +16,7 @@ from frappe_compress.objective import _drop
 from frappe_compress.objective._doubts import WITHHELD, Doubt, few_classes, huge_logits
 from frappe_compress.objective._emphasis import Emphasis
 from frappe_compress.objective._fidelity import Fidelity, Interval
-from frappe_compress.objective._meaning import Meaning, beats_chance, decide
+from frappe_compress.objective._meaning import Meaning, beats_chance
 
 Run = Callable[[Batch], Answer]
 
@@ -33,11 +33,6 @@ class Judge:
     def blank(cls) -> Judge:
         """One for outputs that have not been seen yet."""
         return cls(Meaning((), Emphasis([], [])))
-
-    @classmethod
-    def of(cls, batches: Sequence[Batch], dense: Run, declared: str | None = None) -> Judge:
-        """One that decides on real ``batches``."""
-        return cls(decide(batches, list(map(dense, batches)), "real", declared))
 
     def compare(self, runs: Iterable[tuple[Batch, Answer, Answer]]) -> Fidelity:
         """Sum up batches, each with a model's answer and the dense model's."""
@@ -176,9 +171,9 @@ def _squares(change: Tensor, whole: Tensor, samples: int) -> Tensor:
 class Reference:
     """The dense model's answers on some batches, to compare other models with."""
 
-    def __init__(self, batches: Sequence[Batch], dense: Run, judge: Judge) -> None:
+    def __init__(self, batches: Sequence[Batch], answers: Iterable[Answer], judge: Judge) -> None:
         self.batches, self.judge = batches, judge
-        self._answers = [dense(batch) for batch in batches]
+        self._answers = list(answers)
         if not all(value.isfinite().all() for each in self._answers for value in each.logits):
             raise ValueError(
                 f"the model's outputs on the {judge.inputs} inputs are NaN or infinite"
@@ -187,3 +182,7 @@ class Reference:
     def compare(self, run: Run) -> Fidelity:
         runs = zip(self.batches, map(run, self.batches), self._answers, strict=True)
         return self.judge.compare(runs)
+
+    def unchanged(self) -> Fidelity:
+        """The verdict on the dense model itself, which holds only the doubts and their margins."""
+        return self.judge.compare(zip(self.batches, self._answers, self._answers, strict=True))

@@ -9,9 +9,7 @@ from torch import Tensor
 
 WITHHELD = math.inf
 
-_FEWEST = (
-    16  # distinct inputs, below which the interval is wide anyway and their variety says nothing
-)
+_FEWEST = 16  # distinct inputs; the interval for fewer is wide anyway, whatever their classes
 _HUGE = 70.0  # logits between the top score and the mean; trained classifiers have 5 to 25
 
 

@@ -35,6 +35,7 @@ class _Output:
     level: float = 1.0  # the mean activity of the gates
     energy: float = 1.0  # of the weighted signal in one value, on average
     axis: int = 1  # of a map's channels
+    rare: bool = False  # whether some channel, as a logit or a probability, is usually off
     restored: bool = False  # whether it mostly repeats the input
     means: Tensor | None = None  # of each channel, unless their number varies
     scales: Tensor | None = None  # the deviation by which each channel's errors are judged
@@ -109,8 +110,13 @@ class Emphasis:
         return [output.kind for output in self._outputs]
 
     @property
-    def guess(self) -> str:
-        return " and ".join(dict.fromkeys(self.kinds))
+    def rare(self) -> bool:
+        """Whether some outputs may stand for classes that the samples seldom show."""
+        return any(output.rare for output in self._outputs)
+
+    def gates(self, index: int) -> tuple[int, Tensor | None]:
+        """One output's axis of channels, and which of those decide whether a position matters."""
+        return self._outputs[index].axis, self._outputs[index].gates
 
     def standardise(self, index: int, change: Tensor, dense: Tensor) -> tuple[Tensor, Tensor]:
         """A change in one output, and that output less its mean, in deviations of each channel."""
@@ -157,7 +163,10 @@ def _channel_axis(value: Tensor) -> int:
 
 
 def _describe(values: list[Tensor], batches: Sequence[Batch], classes: bool) -> _Output:
-    output = _Output(classes=True) if classes else _as_values(values)
+    if classes:
+        output = _Output(classes=True, rare=_any_off(_channels(values, 1)))
+    else:
+        output = _as_values(values)
     signal = 0.0
     repeats = 0.0
     for value, batch in zip(values, batches, strict=True):
@@ -180,9 +189,16 @@ def _as_values(values: list[Tensor]) -> _Output:
         if found is not None:
             off, gates = found
             level = sum(float(_activity(value, gates).mean()) for value in maps) / len(maps)
-            return _with_gated_scales(replace(output, off=off, gates=gates, level=level), values)
+            output = replace(output, off=off, gates=gates, level=level, rare=True)
+            return _with_gated_scales(output, values)
     rows = _channels(values, axis)
-    return replace(output, means=rows.mean(1), scales=_deviations(rows))
+    return replace(output, means=rows.mean(1), scales=_deviations(rows), rare=_any_off(rows))
+
+
+def _any_off(rows: Tensor) -> bool:
+    means = rows.mean(1)
+    probabilities = (rows.amin(1) >= 0) & (rows.amax(1) <= 1)
+    return bool(is_off(torch.where(probabilities, means.logit(), means)).any())
 
 
 def _channels(values: list[Tensor], axis: int) -> Tensor:

@@ -19,6 +19,7 @@ from frappe_compress.objective._emphasis import Emphasis
 EVIDENCE = 64  # inputs to decide on, where each gives only one row of outputs
 
 MANY = 10  # scores in a row, from which the shape of one row is telling
+_PICTURE_CHANNELS = 4  # a map with no more is taken for a picture or a mask, and not for answers
 _FEWEST = 8  # rows, below which statistics across them say nothing
 # How far the top score stands above its row, as a multiple of what Gaussian noise gives. Trained
 # classifiers have 1.3 to 4 on real inputs and less on synthetic ones; projections have about 1.
@@ -37,11 +38,14 @@ class Meaning:
         How much each value counts in the fidelity loss.
     activation
         The final activation that we look behind, if there is one.
+    many_answers
+        Whether there is room for many answers, for the whole input or at each place.
     """
 
     classes: tuple[int, ...]
     emphasis: Emphasis
     activation: str = ""
+    many_answers: bool = False
 
     def __str__(self) -> str:
         kinds = self.emphasis.kinds
@@ -83,7 +87,9 @@ def decide(
         vouched.add(0)
     emphasis = Emphasis(batches, logits, competing)
     activation = next(filter(None, activations), "")
-    return Meaning(tuple(sorted(competing | vouched)), emphasis, activation)
+    deep_maps = any(value.ndim > 2 and value.shape[1] > _PICTURE_CHANNELS for value in logits[0])
+    many_answers = is_row(logits[0][0]) or deep_maps
+    return Meaning(tuple(sorted(competing | vouched)), emphasis, activation, many_answers)
 
 
 def _rows(logits: Sequence[Sequence[Tensor]]) -> dict[int, Tensor]:

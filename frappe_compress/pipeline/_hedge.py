@@ -50,10 +50,10 @@ class Hedge:
     def _reference(self, batches: list[Batch]) -> Reference:
         """Outputs have another size on another scale, so their emphasis is measured anew."""
         judge = self._measured.reference.judge
-        logits = [answer_on(self._model, batch).logits for batch in batches]
-        emphasis = Emphasis(batches, logits, judge.meaning.classes)
+        answers = [answer_on(self._model, batch) for batch in batches]
+        emphasis = Emphasis(batches, [answer.logits for answer in answers], judge.meaning.classes)
         judge = replace(judge, meaning=replace(judge.meaning, emphasis=emphasis))
-        return Reference(batches, partial(answer_on, self._model), judge)
+        return Reference(batches, answers, judge)
 
     def fit(self, choices: Mapping[Dense, Choice]) -> Blocks:
         """The fit to the guessed inputs if it holds up on every scale, or else the weights'."""

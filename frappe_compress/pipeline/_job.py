@@ -15,8 +15,9 @@ from frappe_compress._checks import check_choice, check_rank
 from frappe_compress._settings import FORMS, Settings
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._layout import Choice, Dense
-from frappe_compress.data._draw import Pool, take
+from frappe_compress.data._draw import Pool
 from frappe_compress.data._logits import answer_on
+from frappe_compress.data._outputs import outputs_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.fit._sequential import fit
 from frappe_compress.measure._losses import Losses
@@ -30,8 +31,7 @@ from frappe_compress.pipeline._costs import Costs, Macs, Parameters
 from frappe_compress.pipeline._hedge import Hedge
 from frappe_compress.pipeline._latency import Latency
 from frappe_compress.runtime._stopwatch import INT8, RUNTIMES, check_runtime
-from frappe_compress.sampling._groups import few_distinct
-from frappe_compress.sampling._samples import groups_of
+from frappe_compress.sampling._groups import draw_grouped, few_distinct
 from frappe_compress.sampling._scale import wrong_scale
 from frappe_compress.sampling._source import Inputs, small_example
 
@@ -42,7 +42,7 @@ UNITS = ("macs", "params", *RUNTIMES)
 
 _log = logging.getLogger("frappe_compress")
 _MOST_COMPARED = 2048  # samples of a rule's own data
-_MOST_ELEMENTS = 2**27  # in those samples
+_MOST_ELEMENTS = 2**27  # in those samples, or in their outputs
 
 
 @runtime_checkable
@@ -177,6 +177,8 @@ class Job:
         return max(self._hedge.fidelities(blocks), key=lambda fidelity: fidelity.loss)
 
     def _compare(self, blocks: Mapping[Any, CPBlock], reference: Reference) -> Fidelity:
+        if not blocks:
+            return reference.unchanged()
         with swapped(self.model, blocks):
             return reference.compare(partial(answer_on, self.model))
 
@@ -193,16 +195,16 @@ class Job:
             batches, judge = list(samples.batches(samples.plan)), samples.judge
         else:
             pool = Pool(Reader(self.model, self.forward, "data"), data)
-            room = _MOST_ELEMENTS * len(pool.first) // max(pool.first.elements(), 1)
-            count = min(max(room, 8), _MOST_COMPARED)
-            drawn = pool.draw(count, self.seed, samples.source.joinable)
-            groups = groups_of(drawn, samples.source.joinable)
-            batches = list(samples.batches(take(drawn, range(len(drawn)), groups)))
+            probe = pool.first[:1] if samples.source.joinable else pool.first
+            elements = max(probe.elements(), sum(v.numel() for v in outputs_on(self.model, probe)))
+            count = min(max(_MOST_ELEMENTS * len(probe) // max(elements, 1), 8), _MOST_COMPARED)
+            drawn, groups = draw_grouped(pool, count, self.seed, samples.source.joinable)
+            batches = list(samples.batches(drawn))
             doubts = few_distinct(groups) + wrong_scale(self.model, batches[0], "real")
             judge = replace(samples.judge, inputs="real", doubts=tuple(doubts))
         if not batches:
             return self._measured.reference
-        return Reference(batches, partial(answer_on, self.model), judge)
+        return Reference(batches, map(partial(answer_on, self.model), batches), judge)
 
     @cached_property
     def _hedge(self) -> Hedge | None:

@@ -6,30 +6,25 @@ those layers would seem to need little rank. A few gradient steps towards random
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import output_tensors
-from frappe_compress.objective._emphasis import find_gates
-from frappe_compress.objective._meaning import is_row
+from frappe_compress.objective._emphasis import Emphasis
+from frappe_compress.objective._meaning import Meaning
 
 _STEPS = 2
 _STEP = 0.15  # of the inputs' deviation
 _SPOTS = 6  # places in a map at which to ask for an answer
-_PICTURE_CHANNELS = 4  # a map with no more is taken for a picture or a mask, and not for answers
 
 
-def recognises(outputs: Sequence[Tensor]) -> bool:
-    """Whether the outputs have room for many answers, for the whole input or at each place."""
-    return is_row(outputs[0]) or any(
-        value.ndim > 2 and value.shape[1] > _PICTURE_CHANNELS for value in outputs
-    )
+def recognises(meaning: Meaning) -> bool:
+    """Whether the model tells many things apart, and so needs varied inputs."""
+    return meaning.many_answers
 
 
-def excite(model: nn.Module, batch: Batch, generator: torch.Generator) -> Batch:
+def excite(model: nn.Module, batch: Batch, emphasis: Emphasis, generator: torch.Generator) -> Batch:
     """Return a copy of ``batch`` that moves each sample's outputs towards answers of its own."""
     batch, wishes = batch.to(model).map(Tensor.clone), None
     inputs = [v for v in batch.tensors() if v.is_floating_point() and v.ndim > 2]
@@ -38,9 +33,13 @@ def excite(model: nn.Module, batch: Batch, generator: torch.Generator) -> Batch:
             for value in inputs:
                 value.requires_grad_()
             try:
-                outputs = [value for value in output_tensors(batch.run(model)) if value.ndim > 1]
-                wishes = wishes or [_wish(value.detach(), generator) for value in outputs]
-                gain = sum((a * b).sum() for a, b in zip(outputs, wishes, strict=True))
+                outputs = output_tensors(batch.run(model))[: len(emphasis)]
+                wishes = wishes or {
+                    index: _wish(value, *emphasis.gates(index), generator)
+                    for index, value in enumerate(outputs)
+                    if value.ndim > 1
+                }
+                gain = sum((outputs[index] * wish).sum() for index, wish in wishes.items())
                 slopes = torch.autograd.grad(gain, inputs)  # type: ignore[arg-type]
             except (RuntimeError, TypeError):  # measure reports a model that cannot run backward
                 break
@@ -51,8 +50,9 @@ def excite(model: nn.Module, batch: Batch, generator: torch.Generator) -> Batch:
     return batch.map(Tensor.detach)
 
 
-def _wish(output: Tensor, generator: torch.Generator) -> Tensor:
+def _wish(output: Tensor, axis: int, gates: Tensor | None, generator: torch.Generator) -> Tensor:
     """A direction that raises one random channel, and any gates, at a few random places."""
+    output = output.movedim(axis, 1)
     wish = torch.zeros(output.shape, device="cpu").view(*output.shape[:2], -1)
     samples, channels, places = wish.shape
     spots = samples, min(_SPOTS, places)
@@ -61,6 +61,6 @@ def _wish(output: Tensor, generator: torch.Generator) -> Tensor:
     rows = torch.arange(samples, device="cpu")[:, None]
     wish[rows, :, where] = -1 / channels
     wish[rows, which, where] = 1.0
-    if (found := find_gates([output.float()])) is not None:
-        wish[rows, :, where] += (gates := found[1].cpu()) / gates.sum()
-    return wish.view(output.shape).to(output)
+    if gates is not None:
+        wish[rows, :, where] += (gates / gates.sum()).cpu()
+    return wish.view(output.shape).movedim(1, axis).to(output)

@@ -7,8 +7,9 @@ a mirror image and some noise, and is unrelated between two different pictures o
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -16,7 +17,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from frappe_compress._state import seeded
 from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.data._draw import Drawn, Pool, take
 from frappe_compress.objective._doubts import WITHHELD, Doubt
 
 _SIDES = {1: 1024, 2: 32, 3: 12}  # of a thumbnail, by its number of axes
@@ -43,6 +46,42 @@ def find_groups(samples: Iterable[Batch]) -> list[int]:
         for place, label in zip(patterns, labels.tolist(), strict=True):
             groups[place] = first.setdefault(label, place)
     return groups
+
+
+def groups_of(drawn: Drawn, single: bool) -> list[int]:
+    """Alike samples get the same number. Anything but ``single`` real ones counts as distinct."""
+    if not single:
+        return list(range(len(drawn)))
+    with seeded(0):
+        return find_groups(drawn)
+
+
+def draw_grouped(pool: Pool, count: int, seed: int, single: bool) -> tuple[Drawn, list[int]]:
+    """Samples that each know their group, and those groups."""
+    drawn = pool.draw(count, seed, single)
+    groups = groups_of(drawn, single)
+    return take(drawn, range(len(drawn)), groups), groups
+
+
+def split_groups(groups: Sequence[int], sizes: tuple[int, int]) -> list[list[int]]:
+    """The places of each set's samples: whole groups, and about ``sizes`` for the first two."""
+    counts = Counter(groups)
+    if len(counts) == 1:  # nothing can be held out, which a doubt will say
+        groups = range(len(groups))
+        counts = Counter(groups)
+    ends = list(itertools.accumulate(counts.values()))
+
+    def nearest(total: int, least: int, most: int) -> int:
+        """How many groups hold about ``total`` samples."""
+        return min(range(least, max(most, least) + 1), key=lambda n: abs(ends[n - 1] - total))
+
+    fit, plan = sizes
+    planned = int(plan > 0 and len(counts) > 2)
+    held = int(fit + plan < len(groups))
+    first = nearest(fit, 1, len(counts) - planned - held)
+    second = nearest(fit + plan, first + 1, len(counts) - held) if planned else first
+    owners = {group: (n >= first) + (n >= second) for n, group in enumerate(counts)}
+    return [[place for place, g in enumerate(groups) if owners[g] == owner] for owner in range(3)]
 
 
 def few_distinct(groups: Sequence[int]) -> list[Doubt]:

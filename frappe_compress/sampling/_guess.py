@@ -102,7 +102,3 @@ def guess_scale(model: nn.Module, shape: tuple[int, ...]) -> Guess:
         plausible = list(_SCALES)
     rivals = () if vouched else tuple(scale for scale in plausible if scale != best)
     return Guess(batches[best], best, rivals, vouched)
-
-
-def guess_example(model: nn.Module, shape: tuple[int, ...]) -> Batch:
-    return guess_scale(model, shape).example

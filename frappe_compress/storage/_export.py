@@ -27,8 +27,10 @@ from frappe_compress.data._outputs import Answer, explained
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._intercept import relink, watched
 from frappe_compress.model._names import unwrap
+from frappe_compress.model._notes import decided_outputs
 from frappe_compress.objective._compare import Judge, Reference
 from frappe_compress.objective._fidelity import HARMLESS, Fidelity
+from frappe_compress.objective._meaning import decide, is_row
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._onnx import Session, comparable, export, require_onnx, spatial_axes
 from frappe_compress.sampling._samples import sample
@@ -69,7 +71,7 @@ def export_onnx(
     any_size
         Leave height, width and the like free too. The file is checked at other sizes.
     outputs
-        As for ``compress``.
+        As for ``compress``. By default, what ``compress`` took them for.
 
     Returns
     -------
@@ -144,8 +146,8 @@ def _error(model: nn.Module, session: Session, batch: Batch, where: str) -> floa
     except Exception as error:
         raise _fixed(where, batch, " ".join(str(error).split())[:200]) from error
     with suppress(ValueError):  # an example of zeros may well give NaN
-        wanted = _answer(model, batch)
-        judge = Judge.of([batch], lambda _: wanted, VALUES)
+        wanted = plain_answer(model, batch)
+        judge = Judge(decide([batch], [wanted], "real", VALUES))
         return judge.compare([(batch, from_values(got), wanted)]).error
     return 0.0
 
@@ -188,7 +190,7 @@ def _has_free_batch(graph: ModelProto) -> bool:
     return any(shape[0].dim_param for shape in shapes if shape)
 
 
-def _answer(model: nn.Module, batch: Batch) -> Answer:
+def plain_answer(model: nn.Module, batch: Batch) -> Answer:
     """A file shows no logits, so neither does the model that it is compared with."""
     if isinstance(model, Session):
         return from_values(model.outputs(batch))
@@ -207,22 +209,30 @@ def int8_graph(
         raise ValueError("precision='int8' needs a float32 model; call model.float() first")
     source = Source.of(model, Pool(Reader(model, example.forward, "calibration"), calibration))
     source = replace(source, example=replace(source.example, observe=None))
+    if outputs is None and any(map(is_row, comparable(example.run(model)))):
+        outputs = decided_outputs(model)
     settings = Settings(effort=0.5, outputs=outputs)
     samples = sample(model, (), source, settings, planned=True, least=128)
     if not samples.verdict:
         raise ValueError("precision='int8' needs two calibration samples or more, to hold some out")
     batches, trials, checks = (
-        [batch.to(model) for batch in samples.batches(part)]
-        for part in (samples.fit, samples.plan[: samples.few] or samples.fit[:8], samples.verdict)
+        [batch.to(model) for batch in part]
+        for part in (
+            samples.batches(samples.fit),
+            samples.checks(),
+            samples.batches(samples.verdict),
+        )
     )
-    trial, final = (Reference(b, partial(_answer, model), samples.judge) for b in (trials, checks))
+    dense = partial(plain_answer, model)
+    trial = Reference(trials, map(dense, trials), samples.judge)
+    final = Reference(checks, map(dense, checks), samples.judge)
     # Calibration inputs may have another size, such as crops. Then the graph must take both.
     any_size |= any(example.to(model).outline() != batch.outline() for batch in batches)
     with ExitStack() as undo:
         _prepare_copies(model, next(samples.batches(samples.fit, "held")), undo)
         quantiser = Quantiser(float_graph(model, example, any_size), batches)
     graph, floats = quantiser.careful_graph(
-        lambda g: trial.compare(partial(_answer, Session(g))).loss, HARMLESS
+        lambda g: trial.compare(partial(plain_answer, Session(g))).loss, HARMLESS
     )
     session = Session(graph)
     for other in _other_sizes(model, example) if any_size else ():
@@ -238,7 +248,7 @@ def int8_graph(
             "transposed convolutions or for products of two activations",
             stacklevel=3,
         )
-    return graph, final.compare(partial(_answer, session))
+    return graph, final.compare(partial(plain_answer, session))
 
 
 def _prepare_copies(model: nn.Module, batch: Batch, undo: ExitStack) -> None:

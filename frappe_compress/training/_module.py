@@ -19,13 +19,13 @@ from tqdm.auto import tqdm
 
 from frappe_compress._state import in_eval, seeded
 from frappe_compress.data._outputs import output_tensors
+from frappe_compress.model._notes import decided_outputs
 from frappe_compress.objective._scores import Scorer
 from frappe_compress.objective._tasks import BINARY, MULTICLASS, task_of
 from frappe_compress.training._feed import Feed
 from frappe_compress.training._objective import Loss, Objective
 from frappe_compress.training._pace import Pace, noisy_layers, scale
 from frappe_compress.training._soap import Soap
-from frappe_compress.training._verdict import decided_outputs
 
 _log = logging.getLogger("frappe_compress")
 _FIRST_BATCHES = 3  # from which the loss and the pace are chosen

@@ -8,26 +8,18 @@ from typing import Any
 
 from torch import nn
 
-from frappe_compress._settings import CLASSES, VALUES, Settings
+from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._logits import answer_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._names import named_layers
-from frappe_compress.model._notes import fidelity
+from frappe_compress.model._notes import decided_outputs
 from frappe_compress.objective._doubts import Doubt
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.sampling._samples import sample_for_verdict
 from frappe_compress.sampling._source import Source
-
-
-def decided_outputs(model: nn.Module) -> str | None:
-    """What ``compress`` took the outputs for, as a value of ``outputs=``."""
-    earlier = fidelity(model)
-    if earlier is None or earlier.distinct is None:  # earlier releases took any row for classes
-        return None
-    return VALUES if earlier.agreement is None else CLASSES
 
 
 def is_compressed_from(model: nn.Module, teacher: nn.Module) -> bool:

@@ -90,23 +90,23 @@ class Tolerance:
             )
         return fidelity
 
-    def _obstacle(self, job: Job, scored: bool) -> str:
-        """The doubts under which not even the dense model could be shown to pass, if any."""
-        if self.metric is not None:
-            return ""
-        if scored:  # labels count as they are, unless the model cannot read their inputs
-            quick = job.fidelity({})
-            if quick is None or quick.checked:
-                return ""
-        dense = self._compared(job, {})
-        passes = dense.checked and (scored or _lost(dense) <= self.drop)
-        return "" if passes else "; and ".join(dense.doubts)
+    def _doubts(self, job: Job, scored: bool) -> tuple[tuple[str, ...], bool]:
+        """The doubts about the inputs, and whether even the dense model passes under them."""
+        if not scored:
+            dense = self._compared(job, {})
+            return dense.doubts, _lost(dense) <= self.drop
+        # Labels count as they are, unless the model cannot read their inputs.
+        labelled = job.fidelity({}, self.data) if self.metric is None else None
+        if labelled is None or labelled.checked:
+            return (), True
+        return labelled.doubts, False
 
     def ranks(self, job: Job) -> Ranks:
         scored = self._is_scored(job)
-        obstacle = self._obstacle(job, scored)
-        if obstacle:
-            explain(job, {}, f"no plan can be shown to lose at most {self.drop:g}, as {obstacle}")
+        doubts, passable = self._doubts(job, scored)
+        causes = "; and ".join(doubts)
+        if not passable:
+            explain(job, {}, f"no plan can be shown to lose at most {self.drop:g}, as {causes}")
             return {}
 
         def unscored(ranks: Ranks) -> float:
@@ -119,9 +119,8 @@ class Tolerance:
         goal = Goal(False, measure, self.drop + 1e-9, 2 * HARMLESS, 0.9, _TRIALS)
         best = settle(job, menus, goal) or {}
         reason = f"needed dense to lose at most {self.drop:g}"
-        doubts = () if scored else self._compared(job, {}).doubts
         if doubts:
-            reason += f", with a margin because {'; and '.join(doubts)}"
+            reason += f", with a margin because {causes}"
         explain(job, best, reason)
         return best
 

@@ -1,0 +1,73 @@
+"""How many samples each set needs, and how many the effort allows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from frappe_compress.blocks._layout import outputs_of
+from frappe_compress.model._cost import Profile
+from frappe_compress.model._patches import positions_needed
+from frappe_compress.sampling._source import Source
+
+# The work of one dense pass over a set, in MACs, at an effort of 1.
+_FIT, _VERDICT, _BACKWARD = 1.2e12, 6e11, 1e11
+SYNTHETIC = 0.25  # of the first two, since making a sample takes several passes
+NAMED = 0.025  # for a few named layers with synthetic inputs, where a call should take seconds
+_MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, counted in MACs
+_MACS_TO_DRAW = 5000  # and what generating one synthetic value costs
+FEWEST, _MOST = 8, 1024
+VARIED = 64  # samples, however many positions each has
+_OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
+_MOST_ELEMENTS = 2**26  # of the inputs in a set that is held in memory
+
+
+class Counts(NamedTuple):
+    fit: int
+    plan: int
+    verdict: int
+    few: int
+
+
+def affordable(source: Source, needed: int, share: float, effort: float, rows: bool) -> Counts:
+    """How many samples each set can afford, with this ``share`` of the usual work."""
+    example, real = source.example, source.kind == "real"
+    work = source.profile.macs + _MACS_FOR_EACH_VALUE * sum(source.profile.activations)
+    work += 0 if real else _MACS_TO_DRAW * example.elements()
+    held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
+    most = min(_MOST * effort * share**0.5, math.inf if real else held)
+
+    def afforded(macs: float, most: float, least: int = FEWEST) -> int:
+        return int(max(min(effort * macs * len(example) / max(work, 1), most), least))
+
+    fit = afforded(_FIT * share, min(needed, most))
+    few = afforded(_BACKWARD, min(held, fit))
+    if rows:
+        verdict = afforded(_VERDICT * share, most)
+    else:  # a map holds many answers
+        verdict = afforded(_VERDICT * share, max(fit / 4, 32 * share), FEWEST // 2)
+    return Counts(fit, min(256, held, max(few, verdict // 2) if real else few), verdict, few)
+
+
+def divided(count: int, wanted: Counts, rows: bool) -> tuple[int, int]:
+    """How many of ``count`` samples go to the fit and to the plan. The rest are the verdict's.
+
+    If they are too few, outputs in ``rows`` need many for the verdict. Maps need them for the plan,
+    since what matters in a map, such as a small object, may be missing from most samples.
+    """
+    shares = (1 / 4, 1 / 12) if rows else (1 / 8, 1 / 4)
+    for_verdict, for_plan = (math.ceil(count * share) for share in shares)
+    verdict = min(wanted.verdict, count - 1, max(for_verdict, count - wanted.fit - wanted.few))
+    plan = min(wanted.plan, count - verdict - 1, max(for_plan, count - verdict - wanted.fit))
+    return count - verdict - plan, plan
+
+
+def needed_by(layers: Iterable[Any], found: Profile, samples: int, effort: float) -> int:
+    """How many samples give each layer its positions. The profile is of so many ``samples``."""
+    needed = VARIED * effort
+    for layer in layers:
+        if values := sum(math.prod(call.after) for call in found.calls.get(layer, ())):
+            positions = values / outputs_of(layer) / samples
+            needed = max(needed, _OVERSUPPLY * positions_needed(layer, effort) / positions)
+    return math.ceil(needed)
