@@ -206,3 +206,10 @@ def test_another_network_as_teacher_gives_no_verdict(trained):
 def test_a_batch_norm_that_counts_too_few_batches_still_remembers(trained):
     trained.features[3].num_batches_tracked.fill_(1)  # as in an averaged copy
     assert "batch norms" in compressed(trained, rank=12, calibration=255 * IMAGES[:64])[2]
+
+
+def test_a_classifier_can_be_finetuned_on_its_maps(trained):
+    small = compressed(trained, rank=4, calibration=IMAGES[:64])[0]
+    fc.finetune(small, IMAGES[:256], teacher=trained, forward=lambda m, x: m.features[:4](x))
+    found = fc.summary(small, IMAGES).fidelity
+    assert found.drop is None and found.scaled_error > 0 and not found.outdated

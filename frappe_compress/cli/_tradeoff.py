@@ -24,7 +24,7 @@ from frappe_compress.reporting._table import as_text
 from frappe_compress.runtime._clock import Timer
 from frappe_compress.runtime._onnx import Session, require_onnx
 from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH, Timers, compare, graph_timer
-from frappe_compress.storage._export import int8_graph, plain_answer
+from frappe_compress.storage._export import answer_of, int8_graph
 
 _log = logging.getLogger("frappe_compress")
 _SMALLER = (6 / 7, 5 / 7)  # of each side: 192 and 160 for 224
@@ -130,7 +130,7 @@ class _Study:
         if (data.labelled or task.metric) and data.validation is not None:
             self.metric, score = task.name, task.score(model, data.validation)
         else:
-            found = job._reference("all").compare(partial(plain_answer, model))
+            found = job._reference("all").compare(partial(answer_of, model))
             self.metric = "output error (%)" if found.agreement is None else "answers kept (%)"
             score = found.error if found.agreement is None else found.agreement
         self.points.append({"budget": label, "runtime": runtime, "score": score})

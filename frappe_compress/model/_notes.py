@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 
-from torch import nn
+from torch import Tensor, nn
 
 from frappe_compress._settings import CLASSES, VALUES
 from frappe_compress.model._names import is_layer, named_layers
 from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.objective._meaning import is_row
 
 
 def note(layer: nn.Module) -> str:
@@ -37,8 +39,10 @@ def fidelity(model: nn.Module) -> Fidelity | None:
     return None
 
 
-def decided_outputs(model: nn.Module) -> str | None:
-    """What ``compress`` took the outputs for, as a value of ``outputs=``."""
+def decided_outputs(model: nn.Module, outputs: Sequence[Tensor]) -> str | None:
+    """What ``compress`` took the model's ``outputs`` for, as a value of ``outputs=``."""
+    if not any(map(is_row, outputs)):  # with another forward=, it may have seen others
+        return None
     earlier = fidelity(model)
     if earlier is None or earlier.distinct is None:  # earlier releases took any row for classes
         return None

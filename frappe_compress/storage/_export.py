@@ -17,20 +17,20 @@ from torch import Tensor, nn
 from frappe_compress._checks import check_choice, check_model
 from frappe_compress._files import PathLike, check_destination, replacing
 from frappe_compress._settings import VALUES, Settings
-from frappe_compress._state import in_eval, plain_tensors, seeded
+from frappe_compress._state import in_eval, plain_tensors, same_noise, seeded
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._int8 import prepare_for_int8
 from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._logits import from_values
-from frappe_compress.data._outputs import Answer, explained
+from frappe_compress.data._outputs import Answer, explained, outputs_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._intercept import relink, watched
 from frappe_compress.model._names import unwrap
 from frappe_compress.model._notes import decided_outputs
 from frappe_compress.objective._compare import Judge, Reference
 from frappe_compress.objective._fidelity import HARMLESS, Fidelity
-from frappe_compress.objective._meaning import decide, is_row
+from frappe_compress.objective._meaning import decide
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._onnx import Session, comparable, export, require_onnx, spatial_axes
 from frappe_compress.sampling._samples import sample
@@ -146,7 +146,7 @@ def _error(model: nn.Module, session: Session, batch: Batch, where: str) -> floa
     except Exception as error:
         raise _fixed(where, batch, " ".join(str(error).split())[:200]) from error
     with suppress(ValueError):  # an example of zeros may well give NaN
-        wanted = plain_answer(model, batch)
+        wanted = answer_of(model, batch)
         judge = Judge(decide([batch], [wanted], "real", VALUES))
         return judge.compare([(batch, from_values(got), wanted)]).error
     return 0.0
@@ -190,11 +190,13 @@ def _has_free_batch(graph: ModelProto) -> bool:
     return any(shape[0].dim_param for shape in shapes if shape)
 
 
-def plain_answer(model: nn.Module, batch: Batch) -> Answer:
-    """A file shows no logits, so neither does the model that it is compared with."""
+def answer_of(model: nn.Module, batch: Batch) -> Answer:
+    """The answer of a torch model, or of a file, which shows no logits behind a sigmoid."""
     if isinstance(model, Session):
         return from_values(model.outputs(batch))
-    return from_values(comparable(batch.run(model)))
+    with same_noise():
+        output = batch.run(model)
+    return output if isinstance(output, Answer) else from_values(comparable(output))
 
 
 def int8_graph(
@@ -209,8 +211,7 @@ def int8_graph(
         raise ValueError("precision='int8' needs a float32 model; call model.float() first")
     source = Source.of(model, Pool(Reader(model, example.forward, "calibration"), calibration))
     source = replace(source, example=replace(source.example, observe=None))
-    if outputs is None and any(map(is_row, comparable(example.run(model)))):
-        outputs = decided_outputs(model)
+    outputs = outputs or decided_outputs(model, outputs_on(model, source.example))
     settings = Settings(effort=0.5, outputs=outputs)
     samples = sample(model, (), source, settings, planned=True, least=128)
     if not samples.verdict:
@@ -223,7 +224,7 @@ def int8_graph(
             samples.batches(samples.verdict),
         )
     )
-    dense = partial(plain_answer, model)
+    dense = partial(answer_of, model)
     trial = Reference(trials, map(dense, trials), samples.judge)
     final = Reference(checks, map(dense, checks), samples.judge)
     # Calibration inputs may have another size, such as crops. Then the graph must take both.
@@ -232,7 +233,7 @@ def int8_graph(
         _prepare_copies(model, next(samples.batches(samples.fit, "held")), undo)
         quantiser = Quantiser(float_graph(model, example, any_size), batches)
     graph, floats = quantiser.careful_graph(
-        lambda g: trial.compare(partial(plain_answer, Session(g))).loss, HARMLESS
+        lambda g: trial.compare(partial(answer_of, Session(g))).loss, HARMLESS
     )
     session = Session(graph)
     for other in _other_sizes(model, example) if any_size else ():
@@ -248,7 +249,7 @@ def int8_graph(
             "transposed convolutions or for products of two activations",
             stacklevel=3,
         )
-    return graph, final.compare(partial(plain_answer, session))
+    return graph, final.compare(partial(answer_of, session))
 
 
 def _prepare_copies(model: nn.Module, batch: Batch, undo: ExitStack) -> None:

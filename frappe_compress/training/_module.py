@@ -19,7 +19,6 @@ from tqdm.auto import tqdm
 
 from frappe_compress._state import in_eval, seeded
 from frappe_compress.data._outputs import output_tensors
-from frappe_compress.model._notes import decided_outputs
 from frappe_compress.objective._scores import Scorer
 from frappe_compress.objective._tasks import BINARY, MULTICLASS, task_of
 from frappe_compress.training._feed import Feed
@@ -63,8 +62,7 @@ class Finetuning(pl.LightningModule):
         settings = self.settings
         with seeded(settings.seed):
             batches = list(itertools.islice(settings.feed.batches(), _FIRST_BATCHES))
-            outputs = decided_outputs(self.model)
-            self._loss = Objective(self.model, settings.teacher, settings.loss, batches, outputs)
+            self._loss = Objective(self.model, settings.teacher, settings.loss, batches)
             if settings.lr is None:
                 pace = Pace.measure(self.model, self._loss, batches)
                 self._pace = self.trainer.strategy.broadcast(pace)

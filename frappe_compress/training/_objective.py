@@ -14,12 +14,10 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from frappe_compress._state import in_eval
 from frappe_compress.data._batch import Batch
-from frappe_compress.data._logits import (
-    from_values,
-    is_distribution,
-)
+from frappe_compress.data._logits import from_values, is_distribution
 from frappe_compress.data._outputs import all_tensors, explained, output_tensors
 from frappe_compress.model._intercept import Forward, intercepted
+from frappe_compress.model._notes import decided_outputs
 from frappe_compress.objective._meaning import decide
 from frappe_compress.objective._scores import no_labels
 from frappe_compress.objective._tasks import (
@@ -56,7 +54,6 @@ class Objective:
         teacher: nn.Module | None,
         loss: Loss | None,
         batches: Sequence[Batch],
-        outputs: str | None = None,
     ) -> None:
         self._model, self._teacher, self._loss = model, teacher, loss
         self._norms = [module for module in model.modules() if isinstance(module, _BatchNorm)]
@@ -70,6 +67,7 @@ class Objective:
                 self._choose([(self._first_run(model, b)[0], b) for b in batches])
             if teacher is not None:
                 answers = [from_values(self._first_run(teacher, batch)) for batch in batches]
+                outputs = decided_outputs(model, answers[0].logits)
                 self._meaning = decide(batches, answers, "real", outputs)
 
     @staticmethod

@@ -13,6 +13,7 @@ from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._logits import answer_on
+from frappe_compress.data._outputs import outputs_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._names import named_layers
 from frappe_compress.model._notes import decided_outputs
@@ -34,9 +35,10 @@ def against_teacher(
     model: nn.Module, teacher: nn.Module, reader: Reader, data: Any, passes: int, seed: int
 ) -> Fidelity:
     """Compare the two on ``data``, over which training has made so many ``passes``."""
-    settings = Settings(seed=seed, outputs=decided_outputs(model))
     with seeded(seed), plain_tensors(), in_eval(model), in_eval(teacher):
-        samples = sample_for_verdict(teacher, Source.of(teacher, Pool(reader, data)), settings)
+        source = Source.of(teacher, Pool(reader, data))
+        outputs = decided_outputs(model, outputs_on(teacher, source.example))
+        samples = sample_for_verdict(teacher, source, Settings(seed=seed, outputs=outputs))
         judge, batches = samples.judge, samples.batches(samples.verdict, "streamed")
         if passes:
             batches = (replace(batch, target=None) for batch in batches)  # it has learnt those
