@@ -78,10 +78,8 @@ def network(name: str, args: argparse.Namespace) -> Network:
         inputs: tuple[Any, Any] = images(data.train, 1024), partial(images, data.test, 10_000)
         return Network(name, model, *inputs, (3, 32, 32), data.test.labels)
     zoo = zoo_module(args.zoo)
-    if name in ("dncnn", "wnet", "yolo"):
-        task, folder = zoo.TASKS[name], {"dncnn": "grey", "wnet": "drive", "yolo": "coco"}[name]
-        test = zoo.images(f"{folder}/test")[:8]
-        test = zoo.noisy(test) if name == "dncnn" else test
+    if name in ("dncnn", "wnet", "yolo", "crepe", "taesd"):
+        task, test = zoo.TASKS[name], _some_test_inputs(zoo, name)
         return Network(
             name, task.model(), task.calibration(), lambda: test, task.shape[1:], None, task.score
         )
@@ -92,6 +90,16 @@ def network(name: str, args: argparse.Namespace) -> Network:
         lambda: prepare(zoo.images("imagenet/test")),
     )
     return Network(name, for_inference(model), *inputs, (3, 224, 224), labels)
+
+
+def _some_test_inputs(zoo: Any, name: str) -> Any:
+    if name == "crepe":
+        return zoo.tones(600, 0)[0]
+    if name == "taesd":
+        return zoo.latents("test")
+    folder = {"dncnn": "grey", "wnet": "drive", "yolo": "coco"}[name]
+    pictures = zoo.images(f"{folder}/test")[:8]
+    return zoo.noisy(pictures) if name == "dncnn" else pictures
 
 
 def _from_hub(name: str) -> tuple[nn.Module, Any]:

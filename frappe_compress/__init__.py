@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from frappe_compress.reporting._plots import plot_sweep as plot_sweep
     from frappe_compress.reporting._summary import Summary as Summary
     from frappe_compress.reporting._summary import summary as summary
+    from frappe_compress.search._fastest import fastest as fastest
     from frappe_compress.storage._export import export_onnx as export_onnx
     from frappe_compress.storage._load import load as load
     from frappe_compress.storage._save import save as save
@@ -58,6 +59,7 @@ _HOMES = {
     "estimate_rank": "rank._estimate",
     "evaluate": "training._evaluate",
     "export_onnx": "storage._export",
+    "fastest": "search._fastest",
     "finetune": "training._finetune",
     "load": "storage._load",
     "plot_importances": "reporting._plots",

@@ -26,6 +26,12 @@ class Progress:
         _log.info("%s", text)
         self._notes += [text] * (not _log.isEnabledFor(logging.INFO))
 
+    def say(self, text: str) -> None:
+        """Log ``text``. Where the log does not show it, it is printed at once."""
+        _log.info("%s", text)
+        if self._shown and not _log.isEnabledFor(logging.INFO):
+            print(text, file=sys.stderr)
+
     @contextmanager
     def stage(self, name: str, total: float) -> Iterator[Tick]:
         """Yield a function that takes the amount of work just done, out of ``total``."""

@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from tests.helpers import digits, small_cnn
 
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

@@ -6,11 +6,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from frappe_compress.blocks._int8 import prepare_for_int8
 from scipy.optimize import minimize
 from torch import nn
 
 import frappe_compress as fc
-from frappe_compress.blocks._int8 import prepare_for_int8
 from frappe_compress.cp import _regression
 from frappe_compress.data._batch import Batch
 from frappe_compress.fit import _layer, _sequential

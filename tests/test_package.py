@@ -10,7 +10,7 @@ from tests.helpers import ROOT, digits, python, ranks, small_cnn
 
 # Each may import only those before it.
 ORDER = ["data", "objective", "cp", "rank", "blocks", "model", "sampling", "measure", "fit"]
-ORDER += ["runtime", "pipeline", "storage", "training", "reporting", "lightning", "cli"]
+ORDER += ["runtime", "pipeline", "search", "storage", "training", "reporting", "lightning", "cli"]
 
 
 def test_imports_point_one_way():

@@ -6,8 +6,10 @@ import logging
 import warnings
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Subset
 
-from frappe_compress.data._batches import Batches
+from frappe_compress.data._batches import Batches, is_for_raw_values
 from frappe_compress.data._cifar import MEAN, STD, cifar10, find_cifar10
 from frappe_compress.data._folders import Listing, list_images
 from frappe_compress.data._images import Images, is_hidden
@@ -34,6 +36,7 @@ class Data(NamedTuple):
     labelled: bool
     origin: str  # says where each split comes from
     test_from_train: bool = False
+    preparation: Mapping[str, Any] = MappingProxyType({})  # how inputs are made, and class names
 
 
 def open_data(args: Namespace, model: nn.Module, earlier: bool = False) -> Data | None:
@@ -47,7 +50,9 @@ def open_data(args: Namespace, model: nn.Module, earlier: bool = False) -> Data 
             replace(s, mean=args.mean or MEAN, std=args.std or STD) for s in splits
         )
         origin = "CIFAR-10: validation is the last tenth of its training images"
-        data = Data(train, validation, test, replace(train, augment=False), True, origin)
+        calibration = replace(train, augment=False)
+        preparation = normalisation(train.mean, train.std)
+        data = Data(train, validation, test, calibration, True, origin, False, preparation)
     else:
         planar = any(isinstance(module, nn.Conv2d) for module in model.modules())
         data = (
@@ -57,6 +62,11 @@ def open_data(args: Namespace, model: nn.Module, earlier: bool = False) -> Data 
         )
     _log.info("data: %s", data.origin)
     return data
+
+
+def normalisation(mean: Any, std: Any) -> dict[str, Any]:
+    scale = "0 to 255" if is_for_raw_values(mean, std) else "0 to 1"
+    return {"scale": scale, "mean": list(mean), "std": list(std)}
 
 
 def split_rows(count: int, parts: int) -> list[Tensor]:
@@ -97,15 +107,22 @@ def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Dat
     elif labels is not None and not labels.is_floating_point():
         labels = labels.long()
     mean, std = args.mean or (0.0,), args.std or (1.0,)
+    preparation = normalisation(mean, std)
+    if images.dtype != torch.uint8:
+        scaled = images.dtype == torch.uint16 and preparation["scale"] == "0 to 1"
+        preparation["scale"] = "0 to 1" if scaled else "as in the array"
     if labels is None:
         everything = Batches(images, None, mean=mean, std=std, shuffle=True)
-        return Data(everything, None, None, everything, False, f"{len(images)} unlabelled inputs")
+        origin = f"{len(images)} unlabelled inputs"
+        return Data(everything, None, None, everything, False, origin, False, preparation)
     train, validation, test = (
         Batches(images[rows], labels[rows], mean=mean, std=std)
         for rows in split_rows(len(images), 3)
     )
     origin = f"{len(images)} labelled inputs, of which a tenth each are validation and test"
-    return Data(replace(train, shuffle=True), validation, test, train, True, origin, True)
+    return Data(
+        replace(train, shuffle=True), validation, test, train, True, origin, True, preparation
+    )
 
 
 def _tensor(array: Any) -> Tensor:
@@ -185,4 +202,8 @@ def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
     if missing:
         origin += f"; the model may have seen the images of {origins['train']} in training"
     origin = f"{kind}; {origin}"
-    return Data(train, validation, test, train, bool(classes), origin, "test" in missing)
+    preparation = normalisation(*statistics(args)) | {"crop": getattr(args, "crop", 1.0)}
+    if classes:
+        preparation["class_names"] = sorted(classes, key=classes.__getitem__)
+    seen = "test" in missing
+    return Data(train, validation, test, train, bool(classes), origin, seen, preparation)

@@ -17,17 +17,27 @@ from typing import Any
 from frappe_compress._files import check_destination
 from frappe_compress.cli._parser import parser
 
-_HOMES = {"rank": "_ranks", "inspect": "_ranks", "demo": "_demo", "tradeoff": "_tradeoff"}
+_HOMES = {
+    "rank": "_ranks",
+    "inspect": "_ranks",
+    "compress": "_models",
+    "sweep": "_models",
+    "fastest": "_deploy",
+    "export": "_deploy",
+    "tradeoff": "_tradeoff",
+    "demo": "_demo",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 on an error and 130 on Ctrl-C. Bad usage exits with 2."""
     args = parser().parse_args(argv)
     args.leader = os.environ.get("RANK", "0") == "0"  # under torchrun, one process reports
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     try:
         _check_outputs(args)
         with _messages(), redirect_stdout(sys.stderr):
-            module = import_module(f"frappe_compress.cli.{_HOMES.get(args.command, '_models')}")
+            module = import_module(f"frappe_compress.cli.{_HOMES[args.command]}")
             text, result = getattr(module, f"run_{args.command}")(args)
     except KeyboardInterrupt:
         _say("interrupted")
@@ -93,8 +103,9 @@ def _check_outputs(args: Namespace) -> None:
     if ":" in given.get("model", ""):
         module = args.model.rpartition(":")[0]
         taken["the model's source"] = Path(module.replace(".", "/") + ".py")
-    for name in ("output", "plot", "report"):
-        if (path := given.get(name)) is None:
+    for name in ("output", "plot", "report", "save-weights"):
+        path = given.get(name.replace("-", "_"))
+        if path is None:
             continue
         check_destination(path)
         for role, other in taken.items():

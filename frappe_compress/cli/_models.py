@@ -1,4 +1,4 @@
-"""``compress``, ``sweep`` and ``export``: commands that build a model."""
+"""``compress`` and ``sweep``: commands that build a model."""
 
 from __future__ import annotations
 
@@ -6,27 +6,34 @@ import copy
 import itertools
 import json
 import logging
-import operator
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 import frappe_compress as fc
-from frappe_compress._files import replacing
+from frappe_compress._state import plain_tensors
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.cli._build import imported
 from frappe_compress.cli._data import Data
+from frappe_compress.cli._deploy import export, search_for, settings_of, write
 from frappe_compress.cli._earlier import earlier_readings
 from frappe_compress.cli._task import Task
+from frappe_compress.data._reader import Reader
 from frappe_compress.model._names import named_layers
+from frappe_compress.model._notes import fidelity
+from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.pipeline._compress import compress_and_keep_samples
 from frappe_compress.pipeline._plan import RankSpec
-from frappe_compress.runtime._onnx import Session, comparable, require_onnx
+from frappe_compress.runtime._file import File
+from frappe_compress.runtime._onnx import require_onnx
 from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH
+from frappe_compress.sampling._samples import Samples
+from frappe_compress.search._result import Result
 from frappe_compress.training._ledger import OtherSweepError
+from frappe_compress.training._verdict import against_teacher
 
 _log = logging.getLogger("frappe_compress")
 
@@ -44,50 +51,49 @@ def _rule(args: Namespace, task: Task, runtime: str) -> RankSpec:
 def run_compress(args: Namespace) -> tuple[str, Any]:
     onnx = args.output.suffix.lower() == ".onnx"
     precision = args.precision or ("int8" if onnx and args.runtime == INT8 else "float32")
-    if (args.precision or args.any_size) and not onnx:
-        option = "--precision" if args.precision else "--any-size"
-        raise ValueError(f"{option} is for an output that ends in .onnx")
+    for option in ("precision", "any-size", "save-weights"):
+        if getattr(args, option.replace("-", "_")) and not onnx:
+            raise ValueError(f"--{option} is for an output that ends in .onnx")
     if args.runtime and args.time is None:
         raise ValueError("--runtime goes with --time")
     if onnx:
         require_onnx("an .onnx output")
     task = Task(args)
-    model, data, dense = task.model, task.data, copy.deepcopy(task.model)
     if args.epochs or precision == "int8":
         task.require("--epochs" if args.epochs else "int8")
     runtime = INT8 if precision == "int8" else ONNX if onnx else args.runtime or TORCH
-    rule = _rule(args, task, args.runtime or runtime)
-    fc.compress(
-        model,
-        args.layer,
-        rank=rule,
-        calibration=task.calibration(args.samples),
-        example_input=task.example_for(rule, args.latency or 1),
-        forward=task.forward,
-        form=args.form,
-        seed=args.seed,
-        effort=args.effort,
-        outputs=args.outputs,
-    )
-    if args.epochs and data:
-        fc.finetune(
-            model,
-            data.train,
-            epochs=args.epochs,
-            teacher=dense,
-            validation=data.validation,
-            loss=imported(args.loss),
-            metric=task.metric if data.validation else None,
-            forward=task.forward,
-            seed=args.seed,
-        )
-    if onnx:
-        exported = _export(args, task, precision)
+    searched = None
+    if onnx and args.drop is not None:
+        searched = search_for(args, task, layer=args.layer, precisions=[precision])
+        dense, model, samples = task.model, searched.result.model, searched.samples
     else:
+        dense, model = copy.deepcopy(task.model), task.model
+        samples = _compress(args, task, args.runtime or runtime)
+    if args.epochs:
+        _finetune(args, task, model, dense)
+        searched = None  # its file is of the weights before the training
+    verdict = fidelity(model)
+    if not onnx:
         fc.save(model, args.output)
-        exported = f"Saved {args.output}", {"output": str(args.output)}
-    batch = args.latency or (1 if args.time or onnx else None)
-    table = fc.summary(model, task.example, batch_size=batch, runtime=runtime, forward=task.forward)
+        saved, facts = f"Saved {args.output}", {"output": str(args.output)}
+    elif searched is not None:
+        verdict = searched.result.fidelity
+        rounding = _against(model, searched.file, samples)
+        saved, facts = write(args, task, model, searched.file, rounding)
+    else:
+        file, rounding = export(args, task, model, precision, samples)
+        if rounding is not None:
+            verdict = _verdict_on(file, args, task, model, dense, samples)
+        saved, facts = write(args, task, model, file, rounding)
+    if args.save_weights:
+        fc.save(model, args.save_weights)
+    if searched is None:
+        batch = args.latency or (1 if args.time or onnx else None)
+        options = {"batch_size": batch, "runtime": runtime, "forward": task.forward}
+        table = fc.summary(model, task.example, **options)
+    else:
+        table = _timed_as(searched.result, fc.summary(model, task.example, forward=task.forward))
+    table = replace(table, fidelity=verdict)
     text, result, scores = str(table), json.loads(table.to_json()), None
     if task.scored:
         _log.info("scoring on the test split")
@@ -95,43 +101,97 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         text += f"\nTest {task.name}: {task.show(scores[0])} -> {task.show(scores[1])}"
         text += task.test_caveat
         result["dense_accuracy"], result["accuracy"] = scores
+        scores = scores[0], facts.get("onnx_accuracy", scores[1])
     if args.report:
         names = [name for name, layer in named_layers(model).items() if isinstance(layer, CPBlock)]
         estimate = _only_estimate(dense, names, args)
         fc.report(table, args.report, accuracy=scores, metric=task.name, estimate=estimate)
-    text += f"\n{exported[0]}\n{_last_word(args.output, table, exported[1].get('int8_fidelity'))}"
-    return text, {**result, **exported[1], "data": data and data.origin}
+    last = _last_word(args.output, table)
+    if searched is not None and searched.result.chosen is searched.result.candidates[0]:
+        last = searched.result.sentence()
+    return f"{text}\n{saved}\n{last}", {**result, **facts, "data": task.data and task.data.origin}
 
 
-def _last_word(output: Path, table: fc.Summary, rounding: dict[str, Any] | None) -> str:
+def _compress(args: Namespace, task: Task, runtime: str) -> Samples | None:
+    rule = _rule(args, task, runtime)
+    return compress_and_keep_samples(
+        task.model,
+        args.layer,
+        rule,
+        calibration=task.calibration(args.samples),
+        example_input=task.example_for(rule, args.latency or 1),
+        forward=task.forward,
+        optimizer=None,
+        settings=settings_of(args),
+    )
+
+
+def _finetune(args: Namespace, task: Task, model: nn.Module, dense: nn.Module) -> None:
+    data = task.require("--epochs")
+    fc.finetune(
+        model,
+        data.train,
+        epochs=args.epochs,
+        teacher=dense,
+        validation=data.validation,
+        loss=imported(args.loss),
+        metric=task.metric if data.validation else None,
+        forward=task.forward,
+        seed=args.seed,
+    )
+
+
+def _against(model: nn.Module, file: File, samples: Samples | None) -> Fidelity | None:
+    """How closely an int8 file follows ``model``, on samples that did not shape it."""
+    if samples is None or file.precision != "int8":
+        return None
+    with plain_tensors():
+        return file.verdict(model, samples.for_files(model))
+
+
+def _verdict_on(
+    file: File,
+    args: Namespace,
+    task: Task,
+    model: nn.Module,
+    dense: nn.Module,
+    samples: Samples | None,
+) -> Fidelity | None:
+    """One comparison of an int8 file with the dense model."""
+    if not args.epochs:
+        return _against(dense, file, samples)
+    data = task.require("--epochs")
+    inputs, passes = (data.validation, 0) if data.validation else (data.calibration, args.epochs)
+    reader = Reader(dense, task.forward, "--data")
+    return against_teacher(model, dense, reader, inputs, passes, args.seed, file)
+
+
+def _timed_as(result: Result, table: fc.Summary) -> fc.Summary:
+    """The table with the times of the files that the search made."""
+    total = replace(table.total, dense_ms=result.candidates[0].ms, ms=result.chosen.ms)
+    return replace(table, total=total, batch_size=result.batch_size, runtime=ONNX)
+
+
+def _last_word(output: Path, table: fc.Summary) -> str:
     """One sentence: how much faster, and at what loss."""
-    total, found = table.total, table.fidelity
+    total, verdict = table.total, table.fidelity
     text = f"{output} has {total.macs / (total.dense_macs or 1):.0%} of the dense model's MACs"
     if total.ms and total.dense_ms:
         text = f"{output} is {table._gain()} than the dense model, measured in {table.runtime}"
-    if found is None:
+    if verdict is None:
         return f"{text}, and its outputs were not checked."
-    if not found.checked:
-        return f"{text}. {found}"
-    added = False  # whether the sentence has the rounding in it
-    if found.drop is None or found.drop_interval is None:
-        error = found.error if found.scaled_error is None else found.scaled_error
+    if not verdict.checked:
+        return f"{text}. {verdict}"
+    if verdict.drop is None or verdict.drop_interval is None:
+        error = verdict.error if verdict.scaled_error is None else verdict.scaled_error
         text += f", and its outputs differ by about {error:.1f}% of their deviation"
-        if rounding and rounding["scaled_interval"] is not None:
-            text += f", or {rounding['scaled_error']:.1f}% more in int8"
-            added = True
     else:
-        figures = [found.drop, *found.drop_interval]
-        if rounding and rounding["drop"] is not None:
-            extra = [rounding["drop"], *rounding["drop_interval"]]
-            figures = list(map(operator.add, figures, extra))
-            added = True
-        text += ", and is expected to lose {:.1f} points (likely {:.1f} to {:.1f})".format(*figures)
-    if rounding and not added:
-        text += " before the rounding to int8"
-    if found.outdated:
+        low, high = verdict.drop_interval
+        text += f", and is expected to lose {verdict.drop:.1f} points"
+        text += f" (likely {low:.1f} to {high:.1f})"
+    if verdict.outdated:
         text += " without the fine-tuning"
-    return f"{text}, but see the doubts above." if found.doubts else f"{text}."
+    return f"{text}, but see the doubts above." if verdict.doubts else f"{text}."
 
 
 def _only_estimate(model: nn.Module, names: list[str], args: Namespace) -> fc.RankEstimate | None:
@@ -185,42 +245,3 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
         )
     text = "\n".join([str(curve), *(f"FRAPPE picks rank {rank}." for rank in picks.values())])
     return text, {**json.loads(curve.to_json()), "frappe": picks.get("FRAPPE")}
-
-
-def run_export(args: Namespace) -> tuple[str, Any]:
-    task = Task(args)
-    if args.precision == "int8":
-        task.require("int8")
-    text, result = _export(args, task, args.precision)
-    if task.scored:
-        result["accuracy"] = task.score(task.model)
-        text += f"\nIn torch it is {task.show(result['accuracy'])}."
-    return text, result
-
-
-def _export(args: Namespace, task: Task, precision: str) -> tuple[str, dict[str, Any]]:
-    _log.info("exporting")
-    model, example = task.model, task.example
-    with replacing(args.output) as scratch, torch.no_grad():
-        calibration = task.calibration() if precision == "int8" else None
-        options = {"precision": precision, "calibration": calibration, "forward": task.forward}
-        found = fc.export_onnx(
-            model, example, scratch, any_size=args.any_size, outputs=args.outputs, **options
-        )
-        session = Session(scratch)
-        wanted = comparable(example.run(model))[0]
-        difference = float((session.outputs(example)[0] - wanted).abs().max())
-        if found is None and not difference <= 1e-2 * float(wanted.abs().max()) + 1e-6:
-            raise ValueError(f"onnxruntime's outputs differ from torch's by {difference:.3g}")
-    result: dict[str, Any] = {"output": str(args.output), "largest_difference": difference}
-    if found is None:
-        text = f"Saved {args.output}; onnxruntime and torch differ by at most {difference:.1e}."
-    else:
-        text = f"Saved {args.output} in int8. {found.against('float')}"
-        result["int8_fidelity"] = asdict(found)
-    if task.scored:
-        _log.info("scoring the file on the test split")
-        result["onnx_accuracy"] = task.score(session)
-        text += f"\nTest {task.name} in onnxruntime: {task.show(result['onnx_accuracy'])}"
-        text += task.test_caveat
-    return text, result

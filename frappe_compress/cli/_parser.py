@@ -67,7 +67,7 @@ def on_a_hub(model: str) -> bool:
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="frappe-compress",
-        description="Make a trained CNN small and fast by CP decomposition.",
+        description="Make a trained CNN small and fast, by CP decomposition and int8.",
         epilog="Start with 'frappe-compress demo'. Each command's --help has examples.",
     )
     top.add_argument("--version", action="version", version=__version__)
@@ -102,6 +102,19 @@ def parser() -> argparse.ArgumentParser:
     _estimator(sub, "a checkpoint; no model is needed")
 
     sub = command(
+        "fastest",
+        "write the fastest ONNX file that loses at most --drop",
+        "timm:resnet18.a1_in1k --data photos --drop 1 -o fast.onnx --report report.html",
+        "models:resnet20 --weights r20.th --data cifar10 --drop 0.5 -o fast.onnx",
+    )
+    _model_and_data(sub, "the .onnx file to write")
+    _drop(sub, 1.0)
+    _work(sub, "the batch size to time at (default: 1)")
+    _any_size(sub)
+    _save_weights(sub)
+    _seed_and_report(sub)
+
+    sub = command(
         "compress",
         "compress a model and save it",
         "timm:resnet50.a1_in1k --data photos --time 0.6 -o fast.onnx --report report.html",
@@ -121,12 +134,7 @@ def parser() -> argparse.ArgumentParser:
         "--params", type=_share, metavar="SHARE", help="share of the parameters to keep"
     )
     rule.add_argument("--time", type=_share, metavar="SHARE", help="share of the time to keep")
-    rule.add_argument(
-        "--drop",
-        type=float,
-        metavar="POINTS",
-        help="validation score to give up; without labels, the estimated loss",
-    )
+    _drop(rule, None)
     _timing(sub, None, "time it at this batch size, which --time then counts at too")
     sub.add_argument(
         "--precision",
@@ -134,6 +142,7 @@ def parser() -> argparse.ArgumentParser:
         help="of an .onnx output (default: int8 for that --runtime, else float32)",
     )
     _any_size(sub)
+    _save_weights(sub)
 
     sub = command(
         "tradeoff",
@@ -229,6 +238,26 @@ def _timing(sub: Any, runtime: str | None, batch: str) -> None:
         default=runtime,
         help=f"where time is measured (default: {runtime or 'that of the output file'})",
     )
+    _work(sub, batch)
+
+
+def _drop(sub: Any, default: float | None) -> None:
+    text = "validation score to give up; without labels, the estimated loss"
+    if default is not None:
+        text += f" (default: {default:g})"
+    sub.add_argument("--drop", type=float, default=default, metavar="POINTS", help=text)
+
+
+def _save_weights(sub: Any) -> None:
+    sub.add_argument(
+        "--save-weights",
+        type=Path,
+        metavar="SAFETENSORS",
+        help="also save the torch model behind the .onnx file, for --weights or load",
+    )
+
+
+def _work(sub: Any, batch: str) -> None:
     sub.add_argument("--latency", type=_count, metavar="BATCH", help=batch)
     sub.add_argument(
         "--samples", type=_count, help="most calibration images (default: as --effort allows)"
@@ -248,5 +277,9 @@ def _decomposition(sub: Any) -> None:
     sub.add_argument("--form", choices=("cp3", "cp4"), default="cp3")
     sub.add_argument("--epochs", type=_count, help="fine-tune for this long (default: not at all)")
     sub.add_argument("--loss", help="module:callable; loss(output, target) for --epochs")
+    _seed_and_report(sub)
+
+
+def _seed_and_report(sub: Any) -> None:
     sub.add_argument("--seed", type=int, default=0)
     sub.add_argument("--report", type=Path, metavar="HTML", help="write a self-contained report")

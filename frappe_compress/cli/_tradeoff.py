@@ -15,16 +15,18 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import frappe_compress as fc
+from frappe_compress._table import as_text
 from frappe_compress.cli._task import Task
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import output_tensors
+from frappe_compress.objective._compare import Reference
 from frappe_compress.pipeline._plan import plan
 from frappe_compress.reporting._plots import plot_tradeoff
-from frappe_compress.reporting._table import as_text
 from frappe_compress.runtime._clock import Timer
-from frappe_compress.runtime._onnx import Session, require_onnx
-from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH, Timers, compare, graph_timer
-from frappe_compress.storage._export import answer_of, int8_graph
+from frappe_compress.runtime._exporter import Exporter
+from frappe_compress.runtime._file import File, plain_answer
+from frappe_compress.runtime._onnx import require_onnx
+from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH, Timers, compare
 
 _log = logging.getLogger("frappe_compress")
 _SMALLER = (6 / 7, 5 / 7)  # of each side: 192 and 160 for 224
@@ -37,7 +39,7 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     task = Task(args)
     task.require("tradeoff")
     example, calibration = task.example.repeated(args.latency or 1), task.calibration(args.samples)
-    study = _Study(task, budgets, example, calibration, TORCH if args.runtime == TORCH else ONNX)
+    study = _Study(task, budgets, example, TORCH if args.runtime == TORCH else ONNX)
     options = {"forward": task.forward, "seed": args.seed, "effort": args.effort}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "no layer was replaced")
@@ -79,13 +81,18 @@ class _Study:
     task: Task
     budgets: list[fc.Budget]
     example: Batch
-    calibration: Any
     runtime: str
     metric: str = ""
     points: list[dict[str, Any]] = field(default_factory=list)
     _timers: list[Timer] = field(default_factory=list)
 
     def ranks(self, job: fc.Job) -> dict[str, int]:
+        assert job._measured is not None
+        samples = job._measured.samples.for_files(job.model)
+        exporter = Exporter(self.example, False, samples)
+        batches = list(samples.batches(samples.plan)) or samples.checks()
+        answers = [plain_answer(job.model, batch) for batch in batches]
+        reference = Reference(batches, answers, samples.judge)
         skipped = job.skipped
         for budget in [None, *self.budgets]:
             job.skipped = dict(skipped)  # without the reasons of the last budget
@@ -99,14 +106,17 @@ class _Study:
                 warnings.warn(str(error), stacklevel=1)
                 continue
             with job.trial(ranks) as model:
-                timer = Timers(copy.deepcopy(model), self.example, self.runtime).of({})
-                self._add(job, label, self.runtime, model, timer)
+                if self.runtime == TORCH:
+                    timer = Timers(copy.deepcopy(model), self.example, TORCH).of({})
+                    self._add(label, TORCH, model, timer, reference)
+                else:
+                    self._add_file(label, ONNX, exporter.build(model, "float32"), reference)
                 if budget is None or self.runtime != TORCH:
-                    graph = int8_graph(model, self.example, self.calibration)[0]
-                    self._add(job, label, INT8, Session(graph), graph_timer(graph, self.example))
+                    self._add_file(label, INT8, exporter.build(model, "int8"), reference)
         for model in self._on_smaller_inputs(job.model):
             timer = Timers(job.model, self.example.map(model.shrink), self.runtime).of({})
-            self._add(job, "smaller input {}×{}".format(*model.size), self.runtime, model, timer)
+            label = "smaller input {}×{}".format(*model.size)
+            self._add(label, self.runtime, model, timer, reference)
         for point, ms in zip(self.points, compare(self._timers), strict=True):
             point["ms"] = ms
         return {}
@@ -124,13 +134,20 @@ class _Study:
                 found += [pair[1]] * (first == second)
         return found
 
-    def _add(self, job: fc.Job, label: str, runtime: str, model: nn.Module, timer: Timer) -> None:
+    def _add_file(self, label: str, runtime: str, file: File, reference: Reference) -> None:
+        self._add(label, runtime, file, file.timer(self.example), reference)
+
+    def _add(
+        self, label: str, runtime: str, model: nn.Module | File, timer: Timer, reference: Reference
+    ) -> None:
         """The validation score if there is one, since a budget is chosen from it, or fidelity."""
         task, data = self.task, self.task.require("a score")
         if (data.labelled or task.metric) and data.validation is not None:
-            self.metric, score = task.name, task.score(model, data.validation)
+            module = model.session if isinstance(model, File) else model
+            self.metric, score = task.name, task.score(module, data.validation)
         else:
-            found = job._reference("all").compare(partial(answer_of, model))
+            answer = model.answer if isinstance(model, File) else partial(plain_answer, model)
+            found = reference.compare(answer)
             self.metric = "output error (%)" if found.agreement is None else "answers kept (%)"
             score = found.error if found.agreement is None else found.agreement
         self.points.append({"budget": label, "runtime": runtime, "score": score})

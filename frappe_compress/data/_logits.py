@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import Answer, output_tensors
 
 SOFTMAX, SIGMOID = "softmax", "sigmoid"
+_SMALLEST = 1e-5  # probability that tells its logit; a fast sigmoid is off by about 1e-7
 
 # By the names of torch's functions.
 _ACTIVATIONS = {
@@ -114,6 +115,24 @@ def watch_logits(model: nn.Module, run: Callable[[], Any]) -> Answer:
             answer.logits[index] = origin.logits
             answer.activations[index] = origin.activation
     return answer
+
+
+def undo_sigmoids(places: Collection[int], model: Any, run: Callable[[], Any]) -> Answer:
+    """For ``Batch.observe``, where only the outputs can be seen, as those of a file."""
+    answer = from_values(output_tensors(run()))
+    for place in places:
+        answer.logits[place] = answer.values[place].float().logit(_SMALLEST)
+        answer.activations[place] = SIGMOID
+    return answer
+
+
+def whole_sigmoids(answer: Answer) -> list[int]:
+    """The places of the outputs that are the sigmoid of their logits, and nothing else."""
+    return [
+        place
+        for place, (value, logits) in enumerate(zip(answer.values, answer.logits, strict=True))
+        if answer.activations[place] == SIGMOID and value.allclose(logits.sigmoid(), atol=1e-4)
+    ]
 
 
 def answer_on(model: nn.Module, batch: Batch) -> Answer:

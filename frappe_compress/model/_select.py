@@ -82,11 +82,15 @@ class Selection:
             yield
 
 
+class NoLayerError(ValueError):
+    pass
+
+
 def select(model: nn.Module, layer: LayerSpec) -> Selection:
     layers, support, selection = named_layers(model), Support.of(model), Selection()
     refused = support.refused
     if "" in layers:
-        raise ValueError(
+        raise NoLayerError(
             "model is itself one layer, which cannot be replaced in place; wrap it in nn.Sequential"
         )
     if layer is not None:
@@ -106,7 +110,7 @@ def select(model: nn.Module, layer: LayerSpec) -> Selection:
             f"the frozen layers {', '.join(guessed[:3])} have nearly the weights of others, so "
             "they are taken for an averaged copy and get the same blocks; if they are none, leave "
             "them out of layer=",
-            stacklevel=3,
+            stacklevel=4,
         )
     wanted -= selection.copies.keys()
     for name, module in layers.items():
@@ -118,7 +122,7 @@ def select(model: nn.Module, layer: LayerSpec) -> Selection:
             selection.layers[name], selection.originals[name] = support.stock[module], module
     if not selection.layers:
         hint = listed(selection.skipped) or "it has no convolution, and linear layers must be named"
-        raise ValueError(f"the model has no layer to compress ({hint})")
+        raise NoLayerError(f"the model has no layer to compress ({hint})")
     return selection
 
 

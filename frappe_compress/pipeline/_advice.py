@@ -39,7 +39,7 @@ def advise(selection: Selection, profile: Profile, share: float | None, progress
             "the MACs are in larger kernels. CP is the wrong tool for that, and usually loses much "
             "accuracy. A smaller input or int8 alone (export_onnx with precision='int8') tends to "
             "do better; `frappe-compress tradeoff` measures both",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

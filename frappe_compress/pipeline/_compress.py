@@ -35,7 +35,7 @@ from frappe_compress.pipeline._verify import ONLY_READ, exact_block, find_faults
 from frappe_compress.pipeline.rules._budget import Budget
 from frappe_compress.pipeline.rules._frappe import Baseline, Frappe
 from frappe_compress.sampling._samples import Samples, sample
-from frappe_compress.sampling._source import Inputs, find_inputs
+from frappe_compress.sampling._source import Inputs, Source, find_inputs
 
 M = TypeVar("M", bound=nn.Module)
 DEFAULT_RULE = Frappe()
@@ -102,33 +102,39 @@ def compress(
         If the result is far from the dense model, or the inputs are guessed or in doubt.
     """
     settings = Settings(form, solver, seed, effort, Progress(progress), outputs)
+    compress_and_keep_samples(
+        model, layer, rank, calibration, example_input, forward, optimizer, settings
+    )
+    return model
+
+
+def compress_and_keep_samples(
+    model: nn.Module,
+    layer: LayerSpec,
+    rank: RankSpec,
+    calibration: Any,
+    example_input: Any,
+    forward: Forward | None,
+    optimizer: torch.optim.Optimizer | None,
+    settings: Settings,
+) -> Samples | None:
+    """A later step can judge its own result on the samples that the verdict was from."""
     check_ranks(rank)
     if optimizer is not None and not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(f"optimizer must be a torch optimizer, got {type(optimizer).__name__}")
     if layer is None and isinstance(rank, Mapping):
         layer = list(rank)
-    ruled, samples, found, remedy = isinstance(rank, RankRule), None, None, ""
+    ruled, found, remedy = isinstance(rank, RankRule), None, ""
 
-    with _borrowed(model, settings.seed) as inner:
-        # Select, and drop the layers that a trial swap shows to be at fault.
+    with borrowed(model, settings.seed) as inner:
         selection = select(inner, layer)
         # Layers that are named, and that get a rank each, are replaced or refused: never skipped.
         named = selection.named and (not ruled or isinstance(rank, Frappe | Baseline))
         free = ruled and not named  # the rule may leave any layer dense
-        inputs = _inputs(inner, rank, calibration, example_input, forward)
-        if (source := inputs.source) is not None:
-            trial = selection.with_copies({n: exact_block(m) for n, m in selection.layers.items()})
-            faults = find_faults(inner, trial, source.example, free)
-            selection = _without(selection, faults, named)
-            idle = _never_run(selection, source.profile)
-            if ruled and not selection.named:
-                selection, idle = selection.without(dict.fromkeys(idle, _IDLE)), {}
-            if free:
-                share = rank.macs or rank.latency if isinstance(rank, Budget) else None
-                advise(selection, source.profile, share, settings.progress)
-            # Sample.
-            samples = sample(inner, trial, source, settings, planned=ruled, named=named)
-            samples = _doubting(samples, list(idle.values()))
+        inputs = inputs_for(inner, rank, calibration, example_input, forward)
+        samples = None
+        if inputs.source is not None:
+            selection, samples = prepare(inner, selection, inputs.source, rank, named, settings)
 
         while True:
             # Measure, plan and fit.
@@ -163,13 +169,37 @@ def compress(
         caution(found, remedy, forward is not None) if blocks and samples else "",
     ]
     if any(cautions):
-        warnings.warn(". Also, ".join(filter(None, cautions)), stacklevel=2)
-    _swap_for_good(inner, blocks, job.skipped, found, optimizer)
-    return model
+        warnings.warn(". Also, ".join(filter(None, cautions)), stacklevel=3)
+    swap_for_good(inner, blocks, job.skipped, found, optimizer)
+    return samples
+
+
+def prepare(
+    model: nn.Module,
+    selection: Selection,
+    source: Source,
+    rank: RankSpec,
+    named: bool,
+    settings: Settings,
+) -> tuple[Selection, Samples]:
+    """Drop the layers that a trial swap shows to be at fault, and draw the samples."""
+    ruled = isinstance(rank, RankRule)
+    free = ruled and not named
+    trial = selection.with_copies({n: exact_block(m) for n, m in selection.layers.items()})
+    faults = find_faults(model, trial, source.example, free)
+    selection = _without(selection, faults, named)
+    idle = _never_run(selection, source.profile)
+    if ruled and not selection.named:
+        selection, idle = selection.without(dict.fromkeys(idle, _IDLE)), {}
+    if free:
+        share = rank.macs or rank.latency if isinstance(rank, Budget) else None
+        advise(selection, source.profile, share, settings.progress)
+    samples = sample(model, trial, source, settings, planned=ruled, named=named)
+    return selection, _doubting(samples, list(idle.values()))
 
 
 @contextmanager
-def _borrowed(model: nn.Module, seed: int) -> Iterator[nn.Module]:
+def borrowed(model: nn.Module, seed: int) -> Iterator[nn.Module]:
     """The model without its wrappers, held in eval mode."""
     check_model(model)
     if any(isinstance(part, nn.parallel.DistributedDataParallel) for part in model.modules()):
@@ -182,7 +212,7 @@ def _borrowed(model: nn.Module, seed: int) -> Iterator[nn.Module]:
         yield inner
 
 
-def _inputs(
+def inputs_for(
     model: nn.Module, rank: Any, calibration: Any, example_input: Any, forward: Forward | None
 ) -> Inputs:
     """A rule may bring an example of its own. Only a rule makes us guess at inputs."""
@@ -227,7 +257,7 @@ def _doubting(samples: Samples, idle: list[str]) -> Samples:
     return replace(samples, judge=judge)
 
 
-def _swap_for_good(
+def swap_for_good(
     model: nn.Module,
     blocks: Mapping[nn.Module, CPBlock],
     reasons: Mapping[str, str],

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Protocol, runtime_checkable
 
@@ -15,9 +14,7 @@ from frappe_compress._checks import check_choice, check_rank
 from frappe_compress._settings import FORMS, Settings
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._layout import Choice, Dense
-from frappe_compress.data._draw import Pool
 from frappe_compress.data._logits import answer_on
-from frappe_compress.data._outputs import outputs_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.fit._sequential import fit
 from frappe_compress.measure._losses import Losses
@@ -31,8 +28,7 @@ from frappe_compress.pipeline._costs import Costs, Macs, Parameters
 from frappe_compress.pipeline._hedge import Hedge
 from frappe_compress.pipeline._latency import Latency
 from frappe_compress.runtime._stopwatch import INT8, RUNTIMES, check_runtime
-from frappe_compress.sampling._groups import draw_grouped, few_distinct
-from frappe_compress.sampling._scale import wrong_scale
+from frappe_compress.sampling._samples import draw_own
 from frappe_compress.sampling._source import Inputs, small_example
 
 Rank = int | tuple[int, str] | None
@@ -41,8 +37,6 @@ Plan = frozenset[tuple[Dense, Choice]]
 UNITS = ("macs", "params", *RUNTIMES)
 
 _log = logging.getLogger("frappe_compress")
-_MOST_COMPARED = 2048  # samples of a rule's own data
-_MOST_ELEMENTS = 2**27  # in those samples, or in their outputs
 
 
 @runtime_checkable
@@ -194,14 +188,8 @@ class Job:
             check_choice(data, "data", ("all",))
             batches, judge = list(samples.batches(samples.plan)), samples.judge
         else:
-            pool = Pool(Reader(self.model, self.forward, "data"), data)
-            probe = pool.first[:1] if samples.source.joinable else pool.first
-            elements = max(probe.elements(), sum(v.numel() for v in outputs_on(self.model, probe)))
-            count = min(max(_MOST_ELEMENTS * len(probe) // max(elements, 1), 8), _MOST_COMPARED)
-            drawn, groups = draw_grouped(pool, count, self.seed, samples.source.joinable)
-            batches = list(samples.batches(drawn))
-            doubts = few_distinct(groups) + wrong_scale(self.model, batches[0], "real")
-            judge = replace(samples.judge, inputs="real", doubts=tuple(doubts))
+            reader = Reader(self.model, self.forward, "data")
+            batches, judge = draw_own(self.model, samples, reader, data, self.seed)
         if not batches:
             return self._measured.reference
         return Reference(batches, map(partial(answer_on, self.model), batches), judge)

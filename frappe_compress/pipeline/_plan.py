@@ -63,6 +63,6 @@ def plan(job: Job, rank: RankSpec, insist: bool = False) -> dict[str, Choice]:
             if not insist:
                 job.skipped[name] = reason
                 continue
-            warnings.warn(f"layer {name!r}: {reason}", stacklevel=3)
+            warnings.warn(f"layer {name!r}: {reason}", stacklevel=4)
         ranks[name] = choice
     return ranks

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -52,7 +51,7 @@ def find_faults(model: nn.Module, blocks: Blocks, batch: Batch, strict: bool) ->
         warnings.warn(
             f"the model's outputs differ by {noise:.0%} between two runs with the same seeds, "
             "which calibration takes for error; pass a forward= that makes them repeatable",
-            stacklevel=3,
+            stacklevel=5,
         )
 
     def run(layers: Sequence[nn.Module]) -> tuple[list[Tensor], list[int], int]:
@@ -120,4 +119,4 @@ def verdict(
 
     if not samples.verdict:
         return None
-    return replace(samples.judge.compare(runs()), **samples.usage)  # type: ignore[arg-type]
+    return samples.verdict_on(runs())

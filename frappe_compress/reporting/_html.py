@@ -8,10 +8,11 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from frappe_compress._files import PathLike, write_text
+from frappe_compress._table import as_html
 from frappe_compress.rank._estimate import RankEstimate
-from frappe_compress.reporting._plots import plot_importances, plot_sweep
+from frappe_compress.reporting._plots import plot_candidates, plot_importances, plot_sweep
 from frappe_compress.reporting._summary import Summary
-from frappe_compress.reporting._table import as_html
+from frappe_compress.search._result import Result
 from frappe_compress.training._curve import Curve
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 _BARS = 12
 _UNTIMED = "Time was not measured. For that, pass batch_size= to summary, or --latency."
+_CANDIDATES = "Each point is a real file, timed in onnxruntime and judged on the search's inputs."
+_CHANGES = ["", "before", "after", "change"]
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -49,7 +52,7 @@ img {{ max-width: 100% }}
 
 
 def report(
-    summary: Summary,
+    summary: Summary | Result,
     path: PathLike,
     *,
     accuracy: tuple[float, float] | None = None,
@@ -61,6 +64,8 @@ def report(
 
     Parameters
     ----------
+    summary
+        The result of ``summary`` or of ``fastest``.
     accuracy
         The score before and after compression.
     metric
@@ -69,11 +74,22 @@ def report(
         Each adds its figure. With both, FRAPPE's pick is marked on the curve.
     """
     name = metric or (curve.metric if curve else "accuracy")
-    sections = {
-        "Where the MACs were, and where they are now": _bars(summary),
-        "Before and after": _overview(summary, accuracy, name),
-        "Layers": f'<div class="layers">{as_html(*summary._table())}</div>',
-    }
+    if isinstance(summary, Result):
+        lead = _file_lead(summary)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in summary.notes)
+        sections = {
+            "Time against loss": _image(plot_candidates(summary), _CANDIDATES),
+            "Candidates": as_html(*summary.table()) + notes,
+        }
+        if accuracy is not None:
+            sections["On the test set"] = as_html([_CHANGES, _score_row(accuracy, name)])
+    else:
+        lead = _lead(summary)
+        sections = {
+            "Where the MACs were, and where they are now": _bars(summary),
+            "Before and after": _overview(summary, accuracy, name),
+            "Layers": f'<div class="layers">{as_html(*summary._table())}</div>',
+        }
     if curve is not None:
         picks = {} if estimate is None else {"FRAPPE": estimate.rank}
         text = (
@@ -91,7 +107,13 @@ def report(
         f"<section><h2>{escape(title)}</h2>\n{content}</section>"
         for title, content in sections.items()
     )
-    write_text(path, _PAGE.format(sections="\n".join([_lead(summary), *body])))
+    write_text(path, _PAGE.format(sections="\n".join([lead, *body])))
+
+
+def _file_lead(result: Result) -> str:
+    poor = " poor" if result.fidelity.doubts else ""
+    details = escape(result.fidelity.details())
+    return f'<p class="verdict{poor}">{escape(result.sentence())}</p><p>{details}</p>'
 
 
 def _lead(summary: Summary) -> str:
@@ -123,15 +145,19 @@ def _bars(summary: Summary) -> str:
     return f'<p>{legend}</p><div class="bars">{"".join(cells)}</div>'
 
 
+def _score_row(accuracy: tuple[float, float], metric: str) -> list[str]:
+    before, after = accuracy
+    unit, points = ("%", " points") if metric == "accuracy" else ("", "")
+    style = ".2f" if unit or abs(before) >= 10 else ".4f"
+    scores = (f"{value:{style}}{unit}" for value in accuracy)
+    return [metric, *scores, f"{after - before:+{style}}{points}"]
+
+
 def _overview(summary: Summary, accuracy: tuple[float, float] | None, metric: str) -> str:
     total = summary.total
-    rows = [["", "before", "after", "change"]]
+    rows = [_CHANGES]
     if accuracy is not None:
-        before, after = accuracy
-        unit, points = ("%", " points") if metric == "accuracy" else ("", "")
-        style = ".2f" if unit or abs(before) >= 10 else ".4f"
-        scores = (f"{value:{style}}{unit}" for value in accuracy)
-        rows.append([metric, *scores, f"{after - before:+{style}}{points}"])
+        rows.append(_score_row(accuracy, metric))
     for label, old, new, style in (
         ("parameters", total.dense_params, total.params, ","),
         ("MACs", total.dense_macs, total.macs, ","),

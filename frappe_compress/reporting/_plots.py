@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from frappe_compress._files import PathLike, replacing
 from frappe_compress.rank._estimate import RankEstimate
+from frappe_compress.search._result import Result
 from frappe_compress.training._curve import Curve
 
 if TYPE_CHECKING:
@@ -79,6 +80,27 @@ def plot_tradeoff(
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return _finish(figure, path)
+
+
+def plot_candidates(result: Result) -> Figure:
+    """Draw each candidate's loss against its time, with the limit and the choice."""
+    figure = _figure(8, 4)
+    axes = figure.subplots()
+    kinds: dict[str, list[Any]] = defaultdict(list)
+    for candidate in result.candidates:
+        kinds[candidate.name].append(candidate)
+    for name, group in kinds.items():
+        colour = _ORANGE if group[0].precision == "int8" else _BLUE
+        marker, size = ("*", 13) if group[0].macs == 1 else ("o", 6)
+        times, losses = [each.ms for each in group], [each.loss for each in group]
+        axes.plot(times, losses, marker, color=colour, ms=size, label=name)
+    axes.plot(result.chosen.ms, result.chosen.loss, "ko", ms=17, mfc="none", label="chosen")
+    axes.axhline(result.drop, color="black", linewidth=0.8, linestyle="--", label="allowed")
+    axes.margins(0.1)
+    axes.set(xlabel="measured time (ms)", ylabel=f"loss ({_axis(result.unit)})", xlim=0)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False, labelspacing=1)
+    return _finish(figure, None)
 
 
 def plot_sweep(

@@ -18,6 +18,7 @@ from torch import nn
 
 from frappe_compress._checks import check_count, check_model
 from frappe_compress._state import eager, in_eval, seeded
+from frappe_compress._table import as_html, as_text
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._reader import Reader
@@ -26,7 +27,6 @@ from frappe_compress.model._intercept import swapped
 from frappe_compress.model._names import named_layers, unwrap
 from frappe_compress.model._notes import fidelity, note
 from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.reporting._table import as_html, as_text
 from frappe_compress.runtime._clock import layer_times
 from frappe_compress.runtime._stopwatch import TORCH, Timers, check_runtime, compare, device_of
 
@@ -114,8 +114,8 @@ class Summary:
     def _verdict(self) -> list[str]:
         """What to expect, and then what stands behind that."""
         total, found = self.total, self.fidelity
-        if all(row.rank is None for row in self.layers):
-            return ["No layer is compressed."]
+        if all(row.rank is None for row in self.layers):  # a file may still be in int8
+            return [*([str(found)] if found else []), "No layer is compressed."]
         size = (
             f"{total.params / total.dense_params:.1%} of the parameters and "
             f"{total.macs / (total.dense_macs or 1):.1%} of the MACs remain."

@@ -1,149 +1,243 @@
-"""A float graph as a quantise/dequantise graph, on onnxruntime's quantiser."""
+"""A float graph as a standard quantise/dequantise graph."""
 
 from __future__ import annotations
 
-import copy
 import math
-import tempfile
 from collections.abc import Callable, Collection, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from frappe_compress._state import quiet
+import numpy as np
+import torch
+
 from frappe_compress.data._batch import Batch
-from frappe_compress.runtime._onnx import Session, feed
+from frappe_compress.runtime._gptq import Rounded, Rounding
+from frappe_compress.runtime._graph import Graph, Node
+from frappe_compress.runtime._products import Product, products
+from frappe_compress.runtime._ranges import equalise, feeding_products, values_in
 
 if TYPE_CHECKING:
     from onnx import ModelProto
 
-_PRODUCTS = ("Conv", "Gemm", "MatMul")
 # These are quantised only between products, to spare the conversions.
-_LINKS = (
-    *("Relu", "Clip", "LeakyRelu", "Sigmoid", "MaxPool", "AveragePool", "GlobalAveragePool"),
-    *("Concat", "Resize", "Slice", "Pad", "Add", "Mul"),
-)
+_ACTIVATIONS = ("Relu", "Clip")  # the rounding's own limits do their work
+_MOVES = ("MaxPool", "Resize", "Slice", "Pad", "Transpose", "Reshape", "DepthToSpace")
+_UNARY = (*_ACTIVATIONS, *_MOVES, "LeakyRelu", "Sigmoid", "AveragePool", "GlobalAveragePool")
+_JOINS = ("Concat", "Add", "Mul")
+
 _SHARE = 0.15  # of the loss, which a node must cause to be kept in float
 _MOST_TRIALS = 24
 
+Grid = tuple[float, int]  # a tensor's step, and the level that stands for 0
 
-def _candidates(proto: ModelProto) -> list[str]:
+
+def _candidates(graph: Graph) -> list[Node]:
     """The nodes worth quantising, in the order in which they run.
 
-    onnxruntime's default takes every node that it can. That includes the arithmetic inside
-    normalisations, where 8 bits cannot hold a square or a sum with a constant.
+    That leaves out the arithmetic inside normalisations, where 8 bits cannot hold a square or a sum
+    with a constant. It also leaves out what follows the heads, so each output keeps its own range.
     """
-    constants = {value.name for value in proto.graph.initializer}
-    constants |= {node.output[0] for node in proto.graph.node if node.op_type == "Constant"}
+    feeding = feeding_products(graph)
     quantised: set[str] = set()
-    names = []
-    for index, node in enumerate(proto.graph.node):
-        node.name = f"{node.name or node.op_type}_{index}"
-        if node.op_type in _PRODUCTS:
-            wanted = node.input[1] in constants
-        elif node.op_type in ("Add", "Mul", "Concat"):
-            wanted = len(set(node.input)) > 1 and quantised.issuperset(node.input)
+    nodes = []
+    for node in graph.nodes:
+        if node.op_type in _JOINS:
+            linked = len(set(node.input)) > 1 and quantised.issuperset(node.input)
         else:
-            wanted = node.op_type in _LINKS and node.input[0] in quantised
-        if wanted:
-            names.append(node.name)
-            quantised.update(node.output)
-    return names
+            linked = node.op_type in _UNARY and node.input[0] in quantised
+        wanted = node.output[0] in feeding or node.op_type in _ACTIVATIONS
+        if Product.of(graph, node) or (linked and wanted and len(node.output) == 1):
+            nodes.append(node)
+            quantised.add(node.output[0])
+    return nodes
+
+
+def _operands(node: Node) -> list[str]:
+    return list(node.input if node.op_type in _JOINS else node.input[:1])
+
+
+def _grid(low: float, high: float) -> Grid:
+    step = float(np.float32((high - low) / 255))
+    if not 1e-30 < step < math.inf:
+        return 1.0, 0
+    return step, round(-low / step)
 
 
 class Quantiser:
-    """Measures the range of every tensor once, and then quantises any set of ``nodes``."""
+    """Measures the values in a graph once, and then quantises any set of its ``nodes``.
 
-    def __init__(self, proto: ModelProto, batches: Sequence[Batch]) -> None:
-        import onnx
-        from onnxruntime.quantization import create_calibrator
+    Activations are unsigned, with one range for each tensor. Weights are signed, with a step for
+    each output. A node is known by the name of its output. A ``rough`` graph is good only to time.
+    """
 
-        self._float = onnx.shape_inference.infer_shapes(proto)
-        self.nodes = _candidates(self._float)
-        names = [value.name for value in proto.graph.input]
-        feeds = (feed(names, batch) for batch in batches)
-        reader = type("Feeds", (), {"get_next": lambda _: next(feeds, None)})()
-        with tempfile.TemporaryDirectory() as folder, quiet(""):
-            onnx.save(self._float, source := Path(folder, "float.onnx"))
-            calibrator = create_calibrator(
-                source, [*_PRODUCTS, *_LINKS], str(Path(folder, "ranges.onnx"))
-            )
-            calibrator.collect_data(reader)
-            self._ranges = calibrator.compute_data()
+    def __init__(self, graph: Graph, batches: Sequence[Batch], rough: bool = False) -> None:
+        self._graph = graph = graph.copy()
+        if not rough:
+            equalise(graph, batches)
+        candidates = _candidates(graph)
+        self.nodes = [node.output[0] for node in candidates]
+        self._grids: dict[str, Grid] = {}
+        self._weights: dict[str, Rounded] = {}
+        self._macs: dict[str, int] = {}
+        self._calibrate(candidates, batches, rough)
+        self._count_macs(batches[0][:1])
+
+    def _calibrate(self, candidates: list[Node], batches: Sequence[Batch], rough: bool) -> None:
+        names = [name for node in candidates for name in (*_operands(node), node.output[0])]
+        lows, highs = dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0)
+        roundings = {product: Rounding(product) for product in products(self._graph)}
+        generator = torch.Generator("cpu").manual_seed(0)
+        for values in values_in(self._graph, names, batches):
+            for name, value in values.items():
+                low, high = value.aminmax() if value.numel() else (0.0, 0.0)
+                lows[name] = min(lows[name], float(low))
+                highs[name] = max(highs[name], float(high))
+            for product, rounding in () if rough else roundings.items():
+                places = math.ceil(rounding.places / len(batches))
+                rounding.add(product.patches(values[product.node.input[0]], places, generator))
+        self._grids = {name: _grid(lows[name], highs[name]) for name in names}
+        for node in candidates:
+            if node.op_type in _MOVES:  # on one grid, the runtime moves the bytes as they are
+                self._grids[node.output[0]] = self._grids[node.input[0]]
+        for product, rounding in roundings.items():
+            input_step, _ = self._grids[product.node.input[0]]
+            self._weights[product.node.output[0]] = rounding.finish(input_step)
+
+    def _count_macs(self, batch: Batch) -> None:
+        kinds = ("Conv", "ConvTranspose", "Gemm", "MatMul")
+        nodes = [node for node in self._graph.nodes if node.op_type in kinds]
+        probe = self._graph.copy()
+        shape_of = {}
+        for name in {name for node in nodes for name in (*node.input[:2], node.output[0])}:
+            shape_of[name] = probe.new_name(f"{name}_shape")
+            probe.nodes.append(probe.new_node("Shape", [name], shape_of[name]))
+        for shapes in values_in(probe, shape_of.values(), [batch]):
+            for node in nodes:
+                names = *node.input[:2], node.output[0]
+                given, weight, result = (shapes[shape_of[name]].tolist() for name in names)
+                each = math.prod(weight[1:]) if "Conv" in node.op_type else given[-1]
+                places = math.prod(given if node.op_type == "ConvTranspose" else result)
+                self._macs[node.output[0]] = each * places
+
+    def share_of_macs(self, nodes: Collection[str]) -> float:
+        return sum(self._macs.get(name, 0) for name in nodes) / (sum(self._macs.values()) or 1)
+
+    def float_share(self, floats: Collection[str]) -> float:
+        """The share of the MACs that stays in float, if the nodes ``floats`` do too."""
+        return self.share_of_macs({*floats, *self._macs.keys() - self.nodes})
 
     def graph(self, nodes: Collection[str] | None = None) -> ModelProto:
-        """Unsigned activations, and signed weights with a scale for each output channel.
+        chosen = set(self.nodes if nodes is None else nodes)
+        return _Writer(self._graph.copy(), chosen, self._grids, self._weights).write()
 
-        The weights have 7 bits. With 8, sums of products overflow on x86 CPUs without VNNI, and
-        those with it are no faster.
+    def harmful_nodes(self, loss: Callable[[ModelProto], float], limit: float) -> list[str]:
+        """The nodes to keep in float, if rounding all of them takes ``loss`` past ``limit``.
+
+        A node has to cause a larger share of the loss than its share of the MACs.
         """
-        from onnxruntime.quantization import QDQQuantizer, QuantType
-
-        if not (nodes := self.nodes if nodes is None else nodes):
-            return self._float
-        with quiet(""):
-            quantiser: Any = QDQQuantizer(
-                copy.deepcopy(self._float),
-                True,
-                True,
-                QuantType.QInt8,
-                QuantType.QUInt8,
-                copy.deepcopy(self._ranges),
-                list(nodes),
-                [],
-                [*_PRODUCTS, *_LINKS],
-                {},
-            )
-            quantiser.quantize_model()
-        quantiser.model.topological_sort()
-        return quantiser.model.model  # type: ignore[no-any-return]
-
-    def careful_graph(
-        self, loss: Callable[[ModelProto], float], limit: float
-    ) -> tuple[ModelProto, list[str]]:
-        """The graph, and the nodes kept in float because they take ``loss`` past ``limit``."""
-        if (total := loss(best := self.graph())) <= limit:
-            return best, []
+        total = loss(self.graph())
+        if total <= limit:
+            return []
+        notable = max(_SHARE * min(total, 1), limit / 4)
         # Halve the stretch of nodes that loses most, until single ones are left.
-        stretches, floats = [(total, self.nodes)], []
+        stretches = [(total, self.nodes)]
+        floats = []
         for _ in range(_MOST_TRIALS // 2):
             stretches.sort(key=lambda stretch: stretch[0])
-            if not stretches or stretches[-1][0] < max(_SHARE * min(total, 1), limit / 4):
+            if not stretches or stretches[-1][0] < notable:
                 break
-            nodes = stretches.pop()[1]
+            _, nodes = stretches.pop()
             for half in (nodes[: len(nodes) // 2], nodes[len(nodes) // 2 :]):
                 lost = loss(self.graph(half))
                 if len(half) > 2:
                     stretches.append((lost, half))
-                elif lost >= max(_SHARE * min(total, 1), limit / 4):
+                elif lost >= max(notable, self.share_of_macs(half) * min(total, 1)):
                     floats += half
-        if floats:
-            other = self.graph([node for node in self.nodes if node not in floats])
-            if loss(other) < (1 - _SHARE) * total:
-                return other, floats
-        return best, []
+        others = [node for node in self.nodes if node not in floats]
+        if floats and loss(self.graph(others)) < (1 - _SHARE) * total:
+            return floats
+        return []
 
-    def float_share(self, floats: Collection[str], batch: Batch) -> float:
-        """The share of the MACs that stays in float, if the nodes ``floats`` do too."""
-        from onnx import helper
 
-        probe = copy.deepcopy(self._float)
-        nodes = [n for n in probe.graph.node if n.op_type in (*_PRODUCTS, "ConvTranspose")]
-        names = {name for node in nodes for name in (*node.input[:2], node.output[0])}
-        del probe.graph.output[:]
-        for name in names:
-            probe.graph.node.append(helper.make_node("Shape", [name], [f"{name}_shape"]))
-            probe.graph.output.append(helper.make_empty_tensor_value_info(f"{name}_shape"))
-        if not nodes:
-            return 0.0
-        session = Session(probe)
-        shapes = dict(
-            zip(names, session.session.run(None, feed(session.names, batch)), strict=True)
-        )
+class _Writer:
+    """Puts the conversions around the ``chosen`` nodes of a graph."""
 
-        def macs(node: Any) -> int:
-            given, weight, result = (shapes[n].tolist() for n in (*node.input[:2], node.output[0]))
-            each = math.prod(weight[1:]) if "Conv" in node.op_type else given[-1]
-            return int(each * math.prod(given if node.op_type == "ConvTranspose" else result))
+    def __init__(
+        self, graph: Graph, chosen: set[str], grids: dict[str, Grid], weights: dict[str, Rounded]
+    ) -> None:
+        self._graph = graph
+        self._chosen = chosen
+        self._grids = grids
+        self._weights = weights
+        self._nodes: list[Node] = []
+        self._rounded: dict[str, str] = {}  # the name that a value has once it is rounded
 
-        kept = (node for node in nodes if node.name in floats or node.name not in self.nodes)
-        return sum(map(macs, kept)) / (sum(map(macs, nodes)) or 1)
+    def write(self) -> ModelProto:
+        graph = self._graph
+        fused = self._fused()
+        wanted = {n for node in graph.nodes if self._is_chosen(node) for n in _operands(node)}
+        for node in graph.nodes:
+            if not self._is_chosen(node):
+                self._nodes.append(node)
+                continue
+            output = node.output[0]
+            product = Product.of(graph, node)
+            if product is not None:
+                self._round_weights(product)
+            for place, name in enumerate(_operands(node)):
+                node.input[place] = name if name in fused else self._rounded_input(name)
+            self._nodes.append(node)
+            # A linear layer can give floats at no cost, and so loses nothing to a range.
+            gives_floats = node.op_type in ("Gemm", "MatMul") and output not in wanted
+            if output not in fused and not gives_floats:
+                node.output[0] = graph.new_name(f"{output}_exact")
+                self._round(node.output[0], output, self._grids[output])
+                self._rounded[output] = output
+        graph.nodes = self._nodes
+        return graph.to_proto()
+
+    def _is_chosen(self, node: Node) -> bool:
+        return node.output[0] in self._chosen
+
+    def _fused(self) -> set[str]:
+        """The values that are rounded only after their activation."""
+        arithmetic = {n.output[0] for n in self._graph.nodes if n.op_type not in _MOVES}
+        return {
+            name
+            for name, reader in self._graph.only_readers().items()
+            if reader.op_type in _ACTIVATIONS
+            and self._is_chosen(reader)
+            and name in self._chosen & arithmetic
+        }
+
+    def _rounded_input(self, name: str) -> str:
+        if name not in self._rounded:
+            self._rounded[name] = self._graph.new_name(f"{name}_rounded")
+            self._round(name, self._rounded[name], self._grids[name])
+        return self._rounded[name]
+
+    def _round(self, source: str, target: str, grid: Grid) -> None:
+        graph = self._graph
+        step = graph.new_constant(f"{target}_step", np.float32(grid[0]))
+        zero = graph.new_constant(f"{target}_zero", np.uint8(grid[1]))
+        levels = graph.new_name(f"{target}_levels")
+        self._nodes.append(graph.new_node("QuantizeLinear", [source, step, zero], levels))
+        self._nodes.append(graph.new_node("DequantizeLinear", [levels, step, zero], target))
+
+    def _round_weights(self, product: Product) -> None:
+        node = product.node
+        levels, steps, bias = self._weights[node.output[0]]
+        stored = product.as_stored(levels)
+        node.input[1] = self._constant(node.input[1], stored, steps, product.output_axis)
+        if product.takes_bias:
+            input_step, _ = self._grids[node.input[0]]
+            bias_steps = steps * np.float32(input_step)
+            bias_levels = np.round(bias / bias_steps).astype(np.int32)
+            node.input[2:] = [self._constant(f"{node.output[0]}_bias", bias_levels, bias_steps, 0)]
+
+    def _constant(self, hint: str, levels: np.ndarray, steps: np.ndarray, axis: int) -> str:
+        graph = self._graph
+        parts = {"levels": levels, "step": steps, "zero": np.zeros(len(steps), levels.dtype)}
+        inputs = [graph.new_constant(f"{hint}_{role}", part) for role, part in parts.items()]
+        name = graph.new_name(f"{hint}_rounded")
+        self._nodes.append(graph.new_node("DequantizeLinear", inputs, name, axis=axis))
+        return name

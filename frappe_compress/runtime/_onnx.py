@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 import io
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr
+from dataclasses import is_dataclass
 from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -78,7 +78,7 @@ def spatial_axes(value: Tensor, batch: Batch) -> range:
     first = 2 if len(main) == len(batch) else 1  # an image in a list has no batch axis
     if main.ndim == 4 and main.shape[3] <= 4 < main.shape[1] and value.shape[:3] == main.shape[:3]:
         return range(1, 3)
-    sides = main.shape[first:]
+    sides = main.shape[min(first, main.ndim - 1) :]  # a waveform may have no axis for channels
     return (
         range(value.ndim - len(sides), value.ndim)
         if value.shape[-len(sides) :] == sides
@@ -122,6 +122,7 @@ def export(
             dynamic_shapes=dynamic,
             dynamo=True,
             verbose=False,
+            optimize=False,  # it follows below, whatever this torch's default is
             custom_translation_table=_translations(),
         )
         try:
@@ -134,7 +135,6 @@ def export(
         program.optimize()
     proto: ModelProto = program.model_proto
     graph = proto.graph
-    _take_roots_for_powers(graph)
     # Drop the parts of a batch that forward ignores, such as its labels.
     for unused in _unused(graph, graph.input) if names else ():
         graph.input.remove(unused)
@@ -174,26 +174,42 @@ def _translations() -> dict[Any, Any] | None:
     return {torch.ops.aten._native_batch_norm_legit_no_training.default: batch_norm}
 
 
-def _take_roots_for_powers(graph: Any) -> None:
-    """Write x^0.75, the power in a local response norm, as √x · √√x, which is far faster."""
-    from onnx import helper, numpy_helper
+def _output_names(output: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
+    """For each tensor, the keys and fields that lead to it, or "" if only numbers do."""
+    if isinstance(output, Tensor):
+        yield "" if all(part.isdecimal() for part in path) else "_".join(path)
+    elif isinstance(output, Mapping):
+        for key, part in output.items():
+            yield from _output_names(part, (*path, str(key)))
+    elif isinstance(output, tuple | list):
+        for key, part in zip(getattr(output, "_fields", itertools.count()), output, strict=False):
+            yield from _output_names(part, (*path, str(key)))
+    elif is_dataclass(output):
+        yield from _output_names(vars(output), path)
 
-    nodes = []
-    scalars = {v.name: numpy_helper.to_array(v) for v in graph.initializer if not v.dims}
-    for node in graph.node:
-        if node.op_type == "Pow" and scalars.get(node.input[1]) == 0.75:
-            half, quarter = (f"{node.output[0]}_{name}" for name in ("half", "quarter"))
-            nodes += [
-                helper.make_node("Sqrt", node.input[:1], [half]),
-                helper.make_node("Sqrt", [half], [quarter]),
-                helper.make_node("Mul", [half, quarter], node.output),
-            ]
-        else:
-            nodes.append(copy.deepcopy(node))
-    del graph.node[:]
-    graph.node.extend(nodes)
-    for unused in _unused(graph, graph.initializer):
-        graph.initializer.remove(unused)
+
+def name_outputs(proto: ModelProto, output: Any) -> None:
+    """Give the graph's outputs the names that they have in the model's ``output``."""
+    from onnxscript.ir import serde
+
+    names = list(_output_names(output))
+    if not any(names) or len(names) != len(proto.graph.output):
+        return
+    model = serde.deserialize_model(proto)
+    graph = model.graph
+    inner = [*graph.initializers.values(), *(value for node in graph for value in node.outputs)]
+    taken = {value.name for value in graph.inputs}
+    for value, name in zip(graph.outputs, names, strict=True):
+        if not name:
+            continue
+        while name in taken:
+            name += "_out"
+        for other in inner:
+            if other.name == name and other is not value:
+                other.name = f"{name}_before_renaming"
+        value.name = name
+        taken.add(name)
+    proto.CopyFrom(serde.serialize_model(model))
 
 
 def _unused(graph: Any, values: Any) -> list[Any]:
@@ -235,8 +251,11 @@ class Session(nn.Module):
         self.session = onnxruntime.InferenceSession(source, settings, ["CPUExecutionProvider"])
         self.names = [given.name for given in self.session.get_inputs()]
 
+    def run(self, batch: Batch) -> list[Tensor]:
+        return list(map(torch.from_numpy, self.session.run(None, feed(self.names, batch))))
+
     def outputs(self, batch: Batch) -> list[Tensor]:
-        return comparable([*map(torch.from_numpy, self.session.run(None, feed(self.names, batch)))])
+        return comparable(self.run(batch))
 
     def forward(self, *inputs: Tensor) -> Tensor | list[Tensor]:
         outputs = self.outputs(Batch(inputs, len(inputs[0])))

@@ -24,9 +24,12 @@ from frappe_compress.data._batch import Batch, leaves
 from frappe_compress.model._cost import Call
 from frappe_compress.model._intercept import swapped, watched
 from frappe_compress.runtime._clock import Timer, take_turns, timed
+from frappe_compress.runtime._file import File
+from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._layer_graph import layer_graph, spliced
 from frappe_compress.runtime._onnx import Session, export, feed, require_onnx
+from frappe_compress.runtime._rewrite import rewrite
 
 TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 
@@ -83,8 +86,10 @@ class Timers:
             if graph is None:
                 with swapped(model, blocks):
                     graph = export(model, batch)
-        int8 = self._runtime == INT8
-        return graph_timer(Quantiser(graph, [batch]).graph() if int8 else graph, batch)
+        laid_out = rewrite(Graph(graph), int8=self._runtime == INT8)
+        if self._runtime == INT8:
+            return File(Quantiser(laid_out, [batch], rough=True).graph()).timer(batch)
+        return File(laid_out.to_proto()).timer(batch)
 
 
 def describe(module: nn.Module) -> list[Any]:

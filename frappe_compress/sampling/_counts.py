@@ -50,13 +50,16 @@ def affordable(source: Source, needed: int, share: float, effort: float, rows: b
     return Counts(fit, min(256, held, max(few, verdict // 2) if real else few), verdict, few)
 
 
-def divided(count: int, wanted: Counts, rows: bool) -> tuple[int, int]:
+def divided(count: int, wanted: Counts, rows: bool, searched: bool = False) -> tuple[int, int]:
     """How many of ``count`` samples go to the fit and to the plan. The rest are the verdict's.
 
     If they are too few, outputs in ``rows`` need many for the verdict. Maps need them for the plan,
     since what matters in a map, such as a small object, may be missing from most samples.
+    If the result is ``searched`` for on the plan's samples, those are as many as the verdict's.
     """
     shares = (1 / 4, 1 / 12) if rows else (1 / 8, 1 / 4)
+    if rows and searched:
+        shares = (1 / 5, 1 / 5)
     for_verdict, for_plan = (math.ceil(count * share) for share in shares)
     verdict = min(wanted.verdict, count - 1, max(for_verdict, count - wanted.fit - wanted.few))
     plan = min(wanted.plan, count - verdict - 1, max(for_plan, count - verdict - wanted.fit))

@@ -12,13 +12,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from frappe_compress._settings import Settings
+from frappe_compress._settings import CLASSES, VALUES, Settings
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._draw import Drawn, Pool, take
-from frappe_compress.data._logits import answer_on
-from frappe_compress.data._outputs import outputs_on
+from frappe_compress.data._logits import answer_on, undo_sigmoids, whole_sigmoids
+from frappe_compress.data._outputs import Answer, outputs_on
+from frappe_compress.data._reader import Reader
 from frappe_compress.objective._compare import Judge, Reference
 from frappe_compress.objective._doubts import WITHHELD, Doubt
+from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.objective._meaning import EVIDENCE, Meaning, decide, is_row
 from frappe_compress.sampling._augment import is_photograph
 from frappe_compress.sampling._counts import (
@@ -37,6 +39,8 @@ from frappe_compress.sampling._scale import wrong_scale
 from frappe_compress.sampling._source import Source, check_finite, to_channels_last
 from frappe_compress.sampling._synthetic import like
 
+_MOST_COMPARED = 2048  # samples of a rule's own data
+_MOST_ELEMENTS = 2**27  # in those samples, or in their outputs
 _MOST_VIEWS = 10  # of one photograph
 # Values in a batch's layers: in all, as a backward pass holds them; in the largest one, where the
 # allocator still reuses memory; and those alive at once, in a batch that blocks are solved on.
@@ -110,14 +114,29 @@ class Samples:
         batches = self.checks()
         return Reference(batches, map(partial(answer_on, model), batches), self.judge)
 
-    @property
-    def usage(self) -> dict[str, int | None]:
-        """How many of the user's inputs were used, and how many there are if that is known."""
-        if not isinstance(pool := self.source.origin, Pool):
-            return {}
+    def for_files(self, model: nn.Module) -> Samples:
+        """The same inputs and the same decision, for a model of which only outputs can be seen."""
+        example = self.source.example
+        if example.observe is None:
+            return self
+        places = whole_sigmoids(answer_on(model, example))
+        observe = partial(undo_sigmoids, places) if places else None
+        source = replace(self.source, example=replace(example, observe=observe))
+        plain = replace(self, source=source)
+        declared = CLASSES if self.judge.meaning.classes else VALUES
+        rows = is_row(outputs_on(model, source.example)[0])
+        meaning = _meaning(model, _evidence(plain, rows), source.kind, declared)
+        return replace(plain, judge=replace(self.judge, meaning=meaning))
+
+    def verdict_on(self, runs: Iterable[tuple[Batch, Answer, Answer]]) -> Fidelity:
+        """The judge's comparison, with how many of the user's inputs were used."""
+        fidelity = self.judge.compare(runs)
+        pool = self.source.origin
+        if not isinstance(pool, Pool):
+            return fidelity
         sets: tuple[Any, ...] = self.fit, self.plan, self.verdict
         used = sum(len(s) if self.source.joinable else sum(map(len, s)) for s in sets)
-        return {"used": used, "available": pool.size}
+        return replace(fidelity, used=used, available=pool.size)
 
 
 def sample(
@@ -147,7 +166,7 @@ def sample(
     if not source.joinable:
         wanted = Counts(*(math.ceil(count / len(example)) for count in wanted))
     groups = groups_of(drawn, source.joinable and source.kind == "real")
-    sets = split_groups(groups, divided(len(drawn), wanted, rows))
+    sets = split_groups(groups, divided(len(drawn), wanted, rows, settings.searched))
     fit, plan, verdict = (take(drawn, places, groups) for places in sets)
     samples = Samples(source, fit, list(plan), verdict, wanted.few)
     if source.kind == "synthetic":
@@ -170,12 +189,26 @@ def sample_for_verdict(model: nn.Module, source: Source, settings: Settings) -> 
     return replace(samples, judge=_judge(model, samples, groups, rows, settings.outputs))
 
 
+def draw_own(
+    model: nn.Module, samples: Samples, reader: Reader, data: Any, seed: int
+) -> tuple[list[Batch], Judge]:
+    """Batches of a rule's own ``data`` to compare models on, and a judge who knows their faults."""
+    pool, joinable = Pool(reader, data), samples.source.joinable
+    probe = pool.first[:1] if joinable else pool.first
+    elements = max(probe.elements(), sum(value.numel() for value in outputs_on(model, probe)))
+    count = min(max(_MOST_ELEMENTS * len(probe) // max(elements, 1), 8), _MOST_COMPARED)
+    drawn, groups = draw_grouped(pool, count, seed, joinable)
+    batches = list(samples.batches(drawn))
+    doubts = few_distinct(groups) + wrong_scale(model, batches[0], "real")
+    return batches, replace(samples.judge, inputs="real", doubts=tuple(doubts))
+
+
 def _judge(
     model: nn.Module, samples: Samples, groups: Sequence[int], rows: bool, declared: str | None
 ) -> Judge:
     """Decide what the outputs are, and collect the doubts about the inputs."""
     source = samples.source
-    batches = list(samples.batches(samples.fit[:EVIDENCE])) if rows else samples.checks()
+    batches = _evidence(samples, rows)
     meaning = _meaning(model, batches, source.kind, declared)
     if source.guess is None:
         doubts = few_distinct(groups) + wrong_scale(model, max(batches, key=len), source.kind)
@@ -184,6 +217,10 @@ def _judge(
     else:
         doubts = [Doubt(_UNVOUCHED, WITHHELD)]
     return Judge(meaning, source.kind, tuple(doubts))
+
+
+def _evidence(samples: Samples, rows: bool) -> list[Batch]:
+    return list(samples.batches(samples.fit[:EVIDENCE])) if rows else samples.checks()
 
 
 def _meaning(model: nn.Module, batches: list[Batch], inputs: str, declared: str | None) -> Meaning:

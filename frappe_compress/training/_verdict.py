@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import nn
@@ -17,8 +18,10 @@ from frappe_compress.data._outputs import outputs_on
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._names import named_layers
 from frappe_compress.model._notes import decided_outputs
+from frappe_compress.objective._compare import Run
 from frappe_compress.objective._doubts import Doubt
 from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.runtime._file import File
 from frappe_compress.sampling._samples import sample_for_verdict
 from frappe_compress.sampling._source import Source
 
@@ -32,17 +35,29 @@ def is_compressed_from(model: nn.Module, teacher: nn.Module) -> bool:
 
 
 def against_teacher(
-    model: nn.Module, teacher: nn.Module, reader: Reader, data: Any, passes: int, seed: int
+    model: nn.Module,
+    teacher: nn.Module,
+    reader: Reader,
+    data: Any,
+    passes: int,
+    seed: int,
+    file: File | None = None,
 ) -> Fidelity:
-    """Compare the two on ``data``, over which training has made so many ``passes``."""
+    """Compare the two on ``data``, over which training has made so many ``passes``.
+
+    With a ``file`` of the model, that is compared in its place.
+    """
     with seeded(seed), plain_tensors(), in_eval(model), in_eval(teacher):
         source = Source.of(teacher, Pool(reader, data))
         outputs = decided_outputs(model, outputs_on(teacher, source.example))
         samples = sample_for_verdict(teacher, source, Settings(seed=seed, outputs=outputs))
+        answer: Run = partial(answer_on, model)
+        if file is not None:
+            samples, answer = samples.for_files(teacher), file.answer
         judge, batches = samples.judge, samples.batches(samples.verdict, "streamed")
         if passes:
             batches = (replace(batch, target=None) for batch in batches)  # it has learnt those
             cause = "training has seen these inputs; pass validation= to finetune for others"
             judge = replace(judge, doubts=(*judge.doubts, Doubt(cause, math.sqrt(1 + passes))))
-        verdict = judge.compare((b, answer_on(model, b), answer_on(teacher, b)) for b in batches)
+        verdict = judge.compare((b, answer(b), answer_on(teacher, b)) for b in batches)
     return replace(verdict, held_out=not passes)

@@ -130,6 +130,6 @@ def _timed(job: Job, runtime: str, share: float) -> Ranks:
             f"{later:.2f} of the dense model's time a little later, so times on this machine are "
             "unsteady. Leave a margin, or measure on an idle machine or on one thread; setting "
             "FRAPPE_CACHE_DIR to an empty folder discards the times measured so far",
-            stacklevel=5,
+            stacklevel=6,
         )
     return ranks

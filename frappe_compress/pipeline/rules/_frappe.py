@@ -94,7 +94,7 @@ def _each_layer(job: Job, estimate: Callable[[Tensor], int]) -> dict[str, int]:
             ranks[name] = max(map(estimate, dense_groups(layer, shape)))
         # For a whole model, inputs will check each rank, so a doubtful estimate needs no warning.
         for warning in caught if job.named else ():
-            warnings.warn(f"layer {name!r}: {warning.message}", warning.category, stacklevel=5)
+            warnings.warn(f"layer {name!r}: {warning.message}", warning.category, stacklevel=6)
     return ranks
 
 

@@ -60,7 +60,7 @@ def settle(job: Job, menus: Menus, goal: Goal) -> Ranks | None:
                 bound = estimated_loss(job, ranks)
         points.append((bound, measured))
         if not goal.near * goal.limit <= measured <= goal.limit:
-            bound = min(_next_bound(points, goal), goal.most)
+            bound = min(next_bound(points, goal.limit, goal.near), goal.most)
             continue
         fitted.append(ranks)
         if not goal.on_cost or len(fitted) == _MOST_FITS or not (wrong := job.correct(ranks)):
@@ -76,10 +76,10 @@ def settle(job: Job, menus: Menus, goal: Goal) -> Ranks | None:
     return min(fitted or passed, key=lambda plan: estimated_loss(job, plan), default=None)
 
 
-def _next_bound(points: list[Point], goal: Goal) -> float:
+def next_bound(points: list[Point], wanted: float, near: float) -> float:
     """Follow the line, in logarithms, through the nearest plans on either side of the limit."""
-    limit = max(goal.limit, 1e-12)
-    aim = math.log(limit * (1 + goal.near) / 2)
+    limit = max(wanted, 1e-12)
+    aim = math.log(limit * (1 + near) / 2)
 
     def logs(bound: float, measured: float) -> Point:
         within = (
@@ -87,8 +87,8 @@ def _next_bound(points: list[Point], goal: Goal) -> float:
         )
         return math.log(max(bound, 1e-300)), math.log(within)
 
-    below = sorted(logs(*point) for point in points if point[1] <= goal.limit)
-    above = sorted(logs(*point) for point in points if not point[1] <= goal.limit)
+    below = sorted(logs(*point) for point in points if point[1] <= wanted)
+    above = sorted(logs(*point) for point in points if not point[1] <= wanted)
     if below and above:
         (x, y), (far_x, far_y) = below[-1], above[0]
         return math.exp(x + (far_x - x) * min(max((aim - y) / max(far_y - y, 1e-9), 0.2), 0.8))

@@ -62,13 +62,13 @@ class Tolerance:
             return batch
         return None
 
-    def _is_scored(self, job: Job) -> bool:
+    def _is_scored(self, model: nn.Module, forward: Forward | None) -> bool:
         """Whether plans are judged by labels or a metric, and not against the dense model."""
         if self.metric is not None:
             return True
         if self.data is None:
             return False
-        return Reader(job.model, job.forward, "data").first(self.data).target is not None
+        return Reader(model, forward, "data").first(self.data).target is not None
 
     def _by_score(self, job: Job) -> Callable[[Ranks], float]:
         scorer = Scorer(self.metric, job.forward)
@@ -94,7 +94,7 @@ class Tolerance:
         """The doubts about the inputs, and whether even the dense model passes under them."""
         if not scored:
             dense = self._compared(job, {})
-            return dense.doubts, _lost(dense) <= self.drop
+            return dense.doubts, largest_figure(dense) <= self.drop
         # Labels count as they are, unless the model cannot read their inputs.
         labelled = job.fidelity({}, self.data) if self.metric is None else None
         if labelled is None or labelled.checked:
@@ -102,7 +102,7 @@ class Tolerance:
         return labelled.doubts, False
 
     def ranks(self, job: Job) -> Ranks:
-        scored = self._is_scored(job)
+        scored = self._is_scored(job.model, job.forward)
         doubts, passable = self._doubts(job, scored)
         causes = "; and ".join(doubts)
         if not passable:
@@ -110,7 +110,7 @@ class Tolerance:
             return {}
 
         def unscored(ranks: Ranks) -> float:
-            return _lost(self._compared(job, ranks))
+            return largest_figure(self._compared(job, ranks))
 
         measure = self._by_score(job) if scored else unscored
         # A metric with data of its own may leave the input size unknown; count parameters then.
@@ -125,7 +125,7 @@ class Tolerance:
         return best
 
 
-def _lost(fidelity: Fidelity) -> float:
+def largest_figure(fidelity: Fidelity) -> float:
     """The largest figure in a verdict, or under a doubt the largest end of an interval."""
     if not fidelity.checked:
         return math.inf

@@ -1,0 +1,132 @@
+"""``fastest`` and ``export``, and what every command that writes an ONNX file shares."""
+
+from __future__ import annotations
+
+import json
+import logging
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import nn
+
+import frappe_compress as fc
+from frappe_compress._progress import Progress
+from frappe_compress._settings import Settings
+from frappe_compress.cli._data import normalisation, statistics
+from frappe_compress.cli._task import Task
+from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.runtime._file import INT8, File, plain_answer
+from frappe_compress.runtime._onnx import require_onnx
+from frappe_compress.search._fastest import Outcome, search
+from frappe_compress.storage._export import make_file
+
+_log = logging.getLogger("frappe_compress")
+
+
+def settings_of(args: Namespace) -> Settings:
+    form = getattr(args, "form", "cp3")
+    return Settings(form, "als", args.seed, args.effort, Progress(True), args.outputs)
+
+
+def search_for(args: Namespace, task: Task, **limits: Any) -> Outcome:
+    data = task.require("--drop")
+    limit = fc.Tolerance(args.drop, data.validation, task.metric)
+    calibration = task.calibration(args.samples)
+    example = task.example.repeated(args.latency or 1)
+    options = settings_of(args), example, task.forward, args.any_size
+    return search(task.model, calibration, args.output, limit, *options, **limits)
+
+
+def run_fastest(args: Namespace) -> tuple[str, Any]:
+    require_onnx("fastest")
+    task = Task(args)
+    result, file, _ = search_for(args, task)
+    file.save(args.output, metadata(args, task))
+    if args.save_weights:
+        fc.save(result.model, args.save_weights)
+    text = str(result)
+    facts: dict[str, Any] = {
+        "output": str(args.output),
+        "speedup": result.speedup,
+        "precision": result.precision,
+        "fidelity": asdict(result.fidelity),
+        "candidates": [asdict(candidate) for candidate in result.candidates],
+        "data": task.require("fastest").origin,
+    }
+    scores = None
+    if task.scored:
+        _log.info("scoring on the test split")
+        scores = task.score(task.model), task.score(file.session)
+        text += f"\nTest {task.name}: {task.show(scores[0])} -> {task.show(scores[1])}"
+        text += task.test_caveat
+        facts["dense_accuracy"], facts["onnx_accuracy"] = scores
+    if args.report:
+        fc.report(result, args.report, accuracy=scores, metric=task.name)
+    return text, facts
+
+
+def run_export(args: Namespace) -> tuple[str, Any]:
+    require_onnx("export")
+    task = Task(args)
+    if args.precision == INT8:
+        task.require("int8")
+    file, rounding = export(args, task, task.model, args.precision)
+    text, facts = write(args, task, task.model, file, rounding)
+    if task.scored:
+        facts["accuracy"] = task.score(task.model)
+        text += f"\nIn torch it is {task.show(facts['accuracy'])}."
+    return text, facts
+
+
+def export(
+    args: Namespace, task: Task, model: nn.Module, precision: str, samples: Any = None
+) -> tuple[File, Fidelity | None]:
+    """The file, and for int8 how closely it follows ``model``."""
+    _log.info("exporting")
+    if samples is None and precision == INT8:
+        samples = task.calibration()
+    options = task.forward, args.any_size, args.outputs
+    return make_file(model, task.example, precision, samples, *options)
+
+
+def write(
+    args: Namespace, task: Task, model: nn.Module, file: File, rounding: Fidelity | None
+) -> tuple[str, dict[str, Any]]:
+    """Save the file unless it is wrong on the example, and score it."""
+    with torch.no_grad():
+        wanted = plain_answer(model, task.example).values[0]
+    difference = float((file.answer(task.example).values[0] - wanted).abs().max())
+    rounded = file.precision == INT8 or wanted.dtype == torch.bfloat16
+    if not rounded and not difference <= 1e-2 * float(wanted.abs().max()) + 1e-6:
+        raise ValueError(f"onnxruntime's outputs differ from torch's by {difference:.3g}")
+    file.save(args.output, metadata(args, task))
+    facts: dict[str, Any] = {"output": str(args.output), "largest_difference": difference}
+    if rounding is None:
+        text = f"Saved {args.output}; onnxruntime and torch differ by at most {difference:.1e}."
+    else:
+        text = f"Saved {args.output} in int8."
+        if args.command == "export":
+            text += f" {rounding.against('float')}"
+        facts["int8_fidelity"] = asdict(rounding)
+    if task.scored:
+        _log.info("scoring the file on the test split")
+        facts["onnx_accuracy"] = task.score(file.session)
+        text += f"\nTest {task.name} in onnxruntime: {task.show(facts['onnx_accuracy'])}"
+        text += task.test_caveat
+    return text, facts
+
+
+def metadata(args: Namespace, task: Task) -> dict[str, str]:
+    """What another program must know to feed the file and to read its answers, each as JSON."""
+    facts: dict[str, Any] = {}
+    if task.data is not None:
+        facts |= task.data.preparation
+    elif getattr(args, "crop", None) is not None:  # a published model
+        facts |= normalisation(*statistics(args)) | {"crop": args.crop}
+    if task.forward is None:
+        facts["shape"] = task.example.tensors()[0].shape[1:]
+    if getattr(args, "class_names", None):
+        facts["class_names"] = [", ".join(words) for words in args.class_names]
+    return {key: json.dumps(value) for key, value in facts.items() if value is not None}

@@ -1,0 +1,150 @@
+"""The values inside a graph, and exact changes that let a tensor's channels share one range."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from frappe_compress.data._batch import Batch
+from frappe_compress.runtime._graph import Graph, Node
+from frappe_compress.runtime._onnx import Session
+from frappe_compress.runtime._products import Product, products
+
+# A positive factor on a channel passes through these unchanged.
+_HOMOGENEOUS = ("Relu", "LeakyRelu", "MaxPool", "AveragePool", "GlobalAveragePool", "Resize")
+_MOST = 30.0  # the factor by which a channel is widened, so that an idle one does not blow up
+_UNEVEN = 4.0  # a head whose ranges differ by less is not worth two more operations
+_POWER = 1.0
+_RELU_POWER = 0.5
+_SHIFT = True
+
+
+class Range(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+
+def values_in(
+    graph: Graph, names: Iterable[str], batches: Sequence[Batch]
+) -> Iterator[dict[str, Tensor]]:
+    """For each batch, the values with these names."""
+    names = list(dict.fromkeys(names))
+    if not names:
+        return
+    session = Session(graph.to_proto(names))
+    for batch in batches:
+        yield dict(zip(names, session.run(batch), strict=True))
+
+
+def last_products(graph: Graph) -> list[Product]:
+    """The heads: those whose outputs reach no other product."""
+    feeding = feeding_products(graph)
+    return [product for product in products(graph) if product.node.output[0] not in feeding]
+
+
+def feeding_products(graph: Graph) -> set[str]:
+    """The values that some product depends on."""
+    feeding = {product.node.input[0] for product in products(graph)}
+    for node in reversed(graph.nodes):
+        if node.op_type != "Shape" and feeding.intersection(node.output):
+            feeding.update(node.input)
+    return feeding
+
+
+def equalise(graph: Graph, batches: Sequence[Batch]) -> None:
+    """Scale and shift the outputs of products, and undo that in the weights that read them.
+
+    A head has no such weights, so there it is undone in float.
+    """
+    readers = graph.readers()
+    chains = [(product, _next_products(product, readers)) for product in products(graph)]
+    chains = [(product, following) for product, following in chains if following]
+    heads = [product for product in last_products(graph) if product.is_conv]
+    ranges = _channel_ranges(graph, [*(product for product, _ in chains), *heads], batches)
+    for product, following in chains:
+        name = product.node.output[0]
+        _equalise_chain(product, following, readers[name], ranges[name])
+    for head in heads:
+        _equalise_head(head, ranges[head.node.output[0]])
+    graph.prune()
+
+
+def _next_products(product: Product, readers: Mapping[str, list[Node]]) -> list[Product]:
+    """The products that this one feeds, or none if a factor on its outputs would go elsewhere."""
+    following = []
+    pending = [product.node.output[0]]
+    while pending:
+        name = pending.pop()
+        if name in product.graph.outputs:
+            return []
+        for node in readers[name]:
+            reader = Product.of(product.graph, node)
+            if reader is not None and reader.is_conv == product.is_conv:
+                following.append(reader)
+            elif node.op_type in (_HOMOGENEOUS if product.is_conv else ("Relu", "LeakyRelu")):
+                pending.append(node.output[0])
+            elif node.op_type != "Shape":
+                return []
+    return following
+
+
+def _channel_ranges(
+    graph: Graph, makers: list[Product], batches: Sequence[Batch]
+) -> dict[str, Range]:
+    axes = {product.node.output[0]: product.channel_axis for product in makers}
+    ranges: dict[str, Range] = {}
+    for values in values_in(graph, axes, batches):
+        for name, value in values.items():
+            value = value[None]  # so that there is always an axis to reduce
+            channels = 2 if axes[name] == 1 else value.ndim - 1
+            others = [axis for axis in range(value.ndim) if axis != channels]
+            low, high = value.amin(others).numpy(), value.amax(others).numpy()
+            seen = ranges.get(name, Range(low, high))
+            ranges[name] = Range(np.minimum(seen.low, low), np.maximum(seen.high, high))
+    return ranges
+
+
+def _scales(peaks: np.ndarray) -> np.ndarray:
+    """The factors that bring each channel's peak to the typical one."""
+    if not np.isfinite(peaks).all() or not (peaks > 0).any():
+        return np.ones_like(peaks)
+    typical = np.median(peaks[peaks > 0])
+    return np.asarray(typical / np.maximum(peaks, typical / _MOST))
+
+
+def _equalise_chain(
+    product: Product, following: list[Product], readers: list[Node], seen: Range
+) -> None:
+    kinds = {node.op_type for node in readers}
+    direct = kinds <= {"Conv", "Gemm"} and product.takes_bias
+    shifts = np.zeros_like(seen.low)
+    if _SHIFT and direct and not any(any(reader.pads) for reader in following):
+        shifts = np.nan_to_num((seen.low + seen.high) / 2, posinf=0, neginf=0)
+    peaks = seen.high - shifts
+    if kinds != {"Relu"}:
+        peaks = np.maximum(peaks, shifts - seen.low)
+    scales = _scales(peaks) ** (_POWER if direct else _RELU_POWER)
+    product.scale_outputs(scales, shifts)
+    for reader in following:
+        reader.unscale_inputs(scales, shifts)
+
+
+def _equalise_head(head: Product, seen: Range) -> None:
+    spans = seen.high - seen.low
+    whole = max(seen.high.max(), 0) - min(seen.low.min(), 0)
+    if not np.isfinite(whole) or whole <= _UNEVEN * spans.min():
+        return
+    shifts = (seen.low + seen.high) / 2
+    scales = 1 / np.where(spans > 0, spans, 1)
+    head.scale_outputs(scales, shifts)
+    graph, name = head.graph, head.node.output[0]
+    each_channel = -1, *[1] * len(head.kernel)
+    span = graph.new_constant(f"{name}_span", (1 / scales).reshape(each_channel))
+    middle = graph.new_constant(f"{name}_middle", shifts.reshape(each_channel))
+    head.node.output[0] = graph.new_name(f"{name}_even")
+    scaled = graph.new_node("Mul", [head.node.output[0], span], graph.new_name(f"{name}_centred"))
+    shifted = graph.new_node("Add", [scaled.output[0], middle], name)
+    graph.replace(head.node, [head.node, scaled, shifted])

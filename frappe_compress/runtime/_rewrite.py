@@ -1,0 +1,233 @@
+"""Exact rewrites of a float graph that spare onnxruntime work other than arithmetic."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from frappe_compress.runtime._graph import Graph, Node, attribute, set_attribute
+from frappe_compress.runtime._products import Product, products
+
+_SLIDING = ("Conv", "MaxPool", "AveragePool")
+_ELEMENTWISE = ("Relu", "LeakyRelu", "Clip", "Sigmoid", "Tanh", "HardSwish", "HardSigmoid")
+_SWAP = (0, 1, 3, 2)
+
+
+def rewrite(graph: Graph, int8: bool) -> Graph:
+    """A copy that is laid out for speed, in float or once it is quantised."""
+    graph = graph.copy()
+    take_roots_for_powers(graph)
+    pool_globally(graph)
+    write_norms_as_convolutions(graph)
+    write_prelus_as_convolutions(graph)
+    fold_pads(graph)
+    delay_pads(graph)
+    delay_upsampling(graph)
+    fill_vectors(graph, 16 if int8 else 4)
+    turn_columns(graph)
+    graph.prune()
+    return graph
+
+
+def _nodes(graph: Graph, kind: str) -> list[Node]:
+    return [node for node in graph.nodes if node.op_type == kind]
+
+
+def take_roots_for_powers(graph: Graph) -> None:
+    """Write x^0.75, the power in a local response norm, as √x · √√x."""
+    for node in _nodes(graph, "Pow"):
+        power = graph.constants.get(node.input[1])
+        if power is None or power.ndim or power != 0.75:
+            continue
+        name = node.output[0]
+        half = graph.new_node("Sqrt", node.input[:1], graph.new_name(f"{name}_half"))
+        quarter = graph.new_node("Sqrt", half.output, graph.new_name(f"{name}_quarter"))
+        both = graph.new_node("Mul", [*half.output, *quarter.output], name)
+        graph.replace(node, [half, quarter, both])
+
+
+def pool_globally(graph: Graph) -> None:
+    """A mean over a whole map needs no change of layout if it is written as a pooling."""
+    for node in _nodes(graph, "ReduceMean"):
+        axes = graph.constants.get(node.input[-1])
+        if axes is None or len(graph.shape(node.input[0])) != 4 or sorted(axes % 4) != [2, 3]:
+            continue
+        if attribute(node, "keepdims", 1):
+            pooling = graph.new_node("GlobalAveragePool", node.input[:1], node.output[0])
+            graph.replace(node, [pooling])
+
+
+def _scaling(graph: Graph, source: str, target: str, scales: np.ndarray, sides: int) -> Node:
+    """A depthwise 1×1 convolution. It runs in any layout and in int8, and fuses with a sum."""
+    weight = scales.astype(np.float32).reshape(-1, 1, *[1] * sides)
+    inputs = [source, graph.new_constant(f"{target}_weight", weight)]
+    return graph.new_node("Conv", inputs, target, group=len(weight), kernel_shape=[1] * sides)
+
+
+def write_norms_as_convolutions(graph: Graph) -> None:
+    """For the batch norms that the exporter could not fold, such as those after a ReLU."""
+    for node in _nodes(graph, "BatchNormalization"):
+        sides = len(graph.shape(node.input[0])) - 2
+        if sides < 1 or len(node.output) > 1 or not graph.constants.keys() >= {*node.input[1:]}:
+            continue
+        gain, shift, mean, variance = (graph.constants[name] for name in node.input[1:])
+        if gain.dtype != np.float32:
+            continue
+        scales = gain / np.sqrt(variance + attribute(node, "epsilon", 1e-5))
+        conv = _scaling(graph, node.input[0], node.output[0], scales, sides)
+        Product(graph, conv).bias = shift - mean * scales
+        graph.replace(node, [conv])
+
+
+def write_prelus_as_convolutions(graph: Graph) -> None:
+    """One slope is a leaky ReLU. Several give slopes · x + (1 - slopes) · relu(x)."""
+    for node in _nodes(graph, "PRelu"):
+        slopes = graph.constants.get(node.input[1])
+        if slopes is None or slopes.dtype != np.float32:
+            continue
+        source, name = node.input[0], node.output[0]
+        if slopes.size == 1:
+            graph.replace(node, [graph.new_node("LeakyRelu", [source], name, alpha=slopes.item())])
+            continue
+        if len(graph.shape(source)) != 4 or slopes.shape[-3:] != (slopes.size, 1, 1):
+            continue
+        relu = graph.new_node("Relu", [source], graph.new_name(f"{name}_relu"))
+        bend = _scaling(graph, relu.output[0], graph.new_name(f"{name}_bend"), 1 - slopes, 2)
+        line = _scaling(graph, source, graph.new_name(f"{name}_line"), slopes, 2)
+        total = graph.new_node("Add", [*bend.output, *line.output], name)
+        graph.replace(node, [relu, bend, line, total])
+
+
+def _add_pads(conv: Product, pads: list[int]) -> None:
+    set_attribute(conv.node, "pads", [a + b for a, b in zip(conv.pads, pads, strict=True)])
+
+
+def fold_pads(graph: Graph) -> None:
+    """Let a convolution do the zero padding that comes before it."""
+    readers = graph.only_readers()
+    for node in _nodes(graph, "Pad"):
+        conv = Product.of(graph, readers.get(node.output[0]))
+        if conv is None or not conv.is_conv or attribute(node, "mode", "constant") != "constant":
+            continue
+        pads, *rest = (graph.constants.get(name) for name in node.input[1:3] if name)
+        zeros = all(value is not None and not value.any() for value in rest)
+        if pads is None or not zeros or any(node.input[3:]) or (pads < 0).any():
+            continue
+        sides = pads.reshape(2, -1)
+        if sides[:, :2].any():
+            continue
+        _add_pads(conv, sides[:, 2:].ravel().tolist())
+        conv.node.input[0] = node.input[0]
+        graph.replace(node, [])
+
+
+def delay_pads(graph: Graph) -> None:
+    """A 1×1 without a bias turns zeros into zeros, so the next convolution can pad for it."""
+    readers = graph.only_readers()
+    for first in products(graph):
+        if not first.is_pointwise or not any(first.pads) or first.bias.any():
+            continue
+        second = Product.of(graph, readers.get(first.node.output[0]))
+        if second is None or not second.is_conv:
+            continue
+        _add_pads(second, first.pads)
+        set_attribute(first.node, "pads", [0] * len(first.pads))
+        graph.forget_shape(first.node.output[0])
+
+
+def delay_upsampling(graph: Graph) -> None:
+    """A 1×1 that narrows a map may as well do so before the map is enlarged."""
+    readers = graph.only_readers()
+    for node in _nodes(graph, "Resize"):
+        conv = Product.of(graph, readers.get(node.output[0]))
+        if conv is None or not conv.is_pointwise or any(conv.pads) or conv.groups > 1:
+            continue
+        scales = graph.constants.get(node.input[2]) if len(node.input) == 3 else None
+        if scales is None or attribute(node, "axes") or attribute(node, "mode") != "nearest":
+            continue
+        if (scales[:2] != 1).any() or scales.prod() * conv.weight.shape[1] <= len(conv.weight):
+            continue
+        source, between, target = node.input[0], node.output[0], conv.node.output[0]
+        conv.node.input[0], conv.node.output[0] = source, between
+        node.input[0], node.output[0] = between, target
+        graph.forget_shape(between)
+        graph.replace(conv.node, [])
+        graph.replace(node, [conv.node, node])
+
+
+def fill_vectors(graph: Graph, multiple: int) -> None:
+    """Add idle channels inside each block, up to the ``multiple`` that the fast kernels want."""
+    readers = graph.only_readers()
+    for resize in _nodes(graph, "Resize"):  # it treats every channel alike
+        source = resize.input[0]
+        if readers.get(source) is resize and len(resize.input) == 3:
+            readers[source] = readers.get(resize.output[0])
+            graph.forget_shape(resize.output[0])
+    for first in products(graph):
+        missing = -len(first.weight) % multiple
+        if not missing or not first.is_conv or first.groups > 1:
+            continue
+        middle = []
+        last = Product.of(graph, readers.get(first.node.output[0]))
+        while last is not None and last.is_depthwise:
+            middle.append(last)
+            last = Product.of(graph, readers.get(last.node.output[0]))
+        if not middle or last is None or not last.is_conv or last.groups > 1:
+            continue
+        for conv in (first, *middle):
+            bias = _extended(conv.bias, 0, missing)
+            conv.weight = _extended(conv.weight, 0, missing)
+            conv.bias = bias
+            graph.forget_shape(conv.node.output[0])
+        for conv in middle:
+            set_attribute(conv.node, "group", len(conv.weight))
+        last.weight = _extended(last.weight, 1, missing)
+
+
+def _extended(values: np.ndarray, axis: int, count: int) -> np.ndarray:
+    return np.pad(values, [(0, count if each == axis else 0) for each in range(values.ndim)])
+
+
+def turn_columns(graph: Graph) -> None:
+    """Work on a map that is one column wide as on one row, since kernels run along rows."""
+    turned: dict[str, str] = {}
+    nodes = []
+    for node in graph.nodes:
+        source, name = (*node.input, "")[0], node.output[0]
+        if _slides_down_a_column(graph, node, source in turned):
+            if source not in turned:
+                turned[source] = graph.new_name(f"{source}_row")
+                nodes.append(graph.new_node("Transpose", [source], turned[source], perm=_SWAP))
+            _turn_window(graph, node)
+            node.input[0] = turned[source]
+        elif node.op_type in _ELEMENTWISE and source in turned:
+            node.input[0] = turned[source]
+        elif node.op_type in ("Add", "Mul") and turned.keys() >= {*node.input}:
+            node.input[:] = [turned[operand] for operand in node.input]
+        else:
+            nodes.append(node)
+            continue
+        node.output[0] = turned[name] = graph.new_name(f"{name}_row")
+        # The way back is dropped later unless something reads it.
+        nodes += [node, graph.new_node("Transpose", node.output, name, perm=_SWAP)]
+    graph.nodes = nodes
+
+
+def _slides_down_a_column(graph: Graph, node: Node, reads_column: bool) -> bool:
+    if node.op_type not in _SLIDING or len(node.output) > 1:
+        return False
+    if node.op_type == "Conv" and Product.of(graph, node) is None:
+        return False
+    shape = graph.shape(node.input[0])
+    if not reads_column and (len(shape) != 4 or shape[3] != 1 or shape[2] == 1):
+        return False
+    return not any(attribute(node, "pads", [])[1::2])
+
+
+def _turn_window(graph: Graph, node: Node) -> None:
+    for name in ("kernel_shape", "strides", "dilations", "pads"):
+        values = attribute(node, name)
+        if values is not None:
+            set_attribute(node, name, np.reshape(values, (-1, 2))[:, ::-1].ravel().tolist())
+    if node.op_type == "Conv":
+        conv = Product(graph, node)
+        conv.weight = conv.weight.transpose(_SWAP)
