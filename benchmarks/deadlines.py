@@ -3,70 +3,38 @@
 import copy
 import itertools
 import os
-import statistics
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import onnxruntime
-import torch
 from torch import Tensor, nn
 
 import frappe_compress as fc
+from benchmarks.files import Deployed, milliseconds
 from benchmarks.measure import recorded_warnings, warned
 from recipes.common import arguments, count_macs, header, row, zoo_tasks
 
 RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 # The share asked for in each runtime.
 SHARES = {
-    "dncnn": (0.8, 0.39, 0.65),
-    "googlenet": (0.9, 0.56, 0.85),
+    "dncnn": (0.8, 0.6, 0.65),
+    "googlenet": (0.9, 0.7, 0.85),
     "squeezenet": (0.9, 0.8, 0.85),
     "yolo": (0.9, 0.85, 0.9),
     "wnet": (0.9, 0.9, 0.9),
 }
 
 
-def deployed(model: nn.Module, runtime: str, example: Tensor, inputs: Tensor) -> Callable[..., Any]:
+def deployed(model: nn.Module, runtime: str, example: Tensor, inputs: Tensor) -> Any:
     """The model as a user would run it."""
     if runtime == "torch":
         return model
-    settings = onnxruntime.SessionOptions()
-    settings.intra_op_num_threads = torch.get_num_threads()
-    # Two sessions take turns on the same cores, so neither may spin while the other runs.
-    settings.add_session_config_entry("session.force_spinning_stop", "1")
     with tempfile.TemporaryDirectory() as folder:
         path, precision = Path(folder, "model.onnx"), "int8" if "int8" in runtime else "float32"
         fc.export_onnx(model, example, path, precision=precision, calibration=inputs)
-        session = onnxruntime.InferenceSession(path, settings)
-
-    def run(batch: Tensor) -> Any:
-        arrays = session.run(None, {session.get_inputs()[0].name: batch.contiguous().numpy()})
-        return (
-            torch.from_numpy(arrays[0]) if len(arrays) == 1 else list(map(torch.from_numpy, arrays))
-        )
-
-    return run
-
-
-@torch.no_grad()
-def milliseconds(
-    runs: list[Callable[..., Any]], example: Tensor, seconds: float = 6.0
-) -> tuple[float, float]:
-    """The first run's median time, and the second's by its median ratio, while they take turns."""
-    times: list[list[float]] = [[] for _ in runs]
-    end = time.perf_counter() + seconds
-    while len(times[0]) < 17 or time.perf_counter() < end:
-        for run, seen in zip(runs, times, strict=True):
-            start = time.perf_counter()
-            run(example)
-            seen.append(1000 * (time.perf_counter() - start))
-    dense, small = (seen[2:] for seen in times)
-    ratio = statistics.median(after / before for before, after in zip(dense, small, strict=True))
-    return statistics.median(dense), statistics.median(dense) * ratio
+        return Deployed(path)
 
 
 def compressed(

@@ -1,7 +1,8 @@
 """Rerun the reference figures, and fail if one has slipped by more than its noise.
 
 Each case is Budget(macs=) with calibration, one set of defaults and no training, in a process of
-its own. --record writes the results to reference.json, and --table prints that file for the docs.
+its own; the result is then exported in int8.
+--record writes the results to reference.json, and --table prints that file for the docs.
 """
 
 import argparse
@@ -34,6 +35,7 @@ def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
     import frappe_compress as fc
 
     sys.path = [path for path in sys.path if path != str(args.checkout)]
+    from benchmarks.files import Deployed
     from benchmarks.networks import network
     from recipes.common import count_macs
 
@@ -53,7 +55,7 @@ def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
     score, distance = net.judge(net.model, dense)
     found = fc.summary(net.model, net.calibration[:1]).fidelity
     drop = getattr(found, "drop", None)  # an earlier release has none
-    return {
+    figures = {
         "macs": round(count_macs(net.model, net.shape) / macs, 4),
         "dense": round(before, 2),
         "score": round(score, 2),
@@ -64,15 +66,27 @@ def run(args: argparse.Namespace, name: str, fewer: float) -> dict[str, Any]:
         "seconds": round(cost.seconds),
         "peak_gb": round(cost.peak_mb / 1000, 1),
     }
+    path, example = args.output / f"{name}_reference.onnx", net.test()[:1].clone()
+    options = {"precision": "int8", "calibration": net.calibration}
+    with recorded_warnings():
+        export = measure(fc.export_onnx, net.model, example, path, **options)
+    score, distance = net.judge(Deployed(path), dense)
+    return figures | {
+        "int8_score": round(score, 2),
+        "int8_distance": round(distance, 4),
+        "int8_seconds": round(export.seconds),
+    }
 
 
 def slips(name: str, fewer: float, now: dict[str, Any], then: dict[str, Any]) -> list[str]:
     worse = {
         "macs": now["macs"] > 1 / fewer + 1e-4,
-        "score": now["score"] < then["score"] - CASES[name][1],
-        "distance": now["distance"] > then["distance"] * DISTANCE_NOISE,
         "doubts": bool(now["doubts"]),  # these inputs are sound
     }
+    for key in then.keys() & {"score", "int8_score"}:
+        worse[key] = now[key] < then[key] - CASES[name][1]
+    for key in then.keys() & {"distance", "int8_distance"}:
+        worse[key] = now[key] > then[key] * DISTANCE_NOISE
     return [
         f"{name} at {fewer:g}×: {key} {then.get(key)} -> {now[key]}" for key in worse if worse[key]
     ]
@@ -92,6 +106,9 @@ def cells(case: str, found: dict[str, Any]) -> list[object]:
         f"{found['peak_gb']:.1f}",
         found["estimate"],
         "yes" * found["warned"],
+        found["int8_score"],
+        f"{found['int8_distance']:.4f}",
+        found["int8_seconds"],
     ]
 
 
@@ -125,6 +142,9 @@ def main() -> None:
         "Peak GB",
         "Estimated drop",
         "Warned",
+        "Score in int8",
+        "KL or error in int8",
+        "Seconds to export",
     )
     slipped = []
     for name in args.models or CASES:

@@ -53,6 +53,13 @@ def relative(got, wanted):
     return float((got - wanted).norm() / wanted.norm())
 
 
+def largest_pair(levels):
+    """The largest sum of two weights that x86 adds in 16 bits: neighbours, inputs innermost."""
+    rows = np.moveaxis(levels.astype(int), 1, -1).reshape(len(levels), -1)
+    rows = np.pad(rows, [(0, 0), (0, rows.shape[1] % 2)])
+    return abs(rows[:, 0::2] + rows[:, 1::2]).max()
+
+
 def ranks(model):
     return {n: m.rank for n, m in model.named_modules() if isinstance(m, CPConv | CPLinear)}
 

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torchvision.models import detection
 
 import frappe_compress as fc
-from tests.helpers import digits, relative
+from tests.helpers import digits, largest_pair, relative
 
 
 def run(path, inputs):
@@ -39,8 +39,9 @@ def test_any_size(tmp_path, precision, limit):
     other = torch.randn(3, 3, 9, 22)
     assert relative(run(path, other), model(other)) < limit
     weights = [v for v in onnx.load(path).graph.initializer if v.data_type == onnx.TensorProto.INT8]
-    largest = max((abs(onnx.numpy_helper.to_array(v)).max() for v in weights), default=0)
-    assert 2 * 255 * int(largest) < 2**15 and bool(weights) == (precision == "int8")  # without VNNI
+    filters = [onnx.numpy_helper.to_array(v) for v in weights if len(v.dims) == 4]
+    largest = max((largest_pair(levels) for levels in filters if levels.shape[1] > 1), default=0)
+    assert 255 * largest < 2**15 and bool(largest) == (precision == "int8")  # without VNNI
 
 
 def test_a_model_of_one_size_says_so_and_writes_nothing(trained, tmp_path):

@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from frappe_compress.blocks._int8 import prepare_for_int8
 from scipy.optimize import minimize
 from torch import nn
 
@@ -16,6 +15,7 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.fit import _layer, _sequential
 from frappe_compress.measure import _losses, _propagation, _sensitivity
 from frappe_compress.objective import _emphasis
+from frappe_compress.runtime._onnx import Session
 from frappe_compress.sampling import _samples
 from tests.helpers import digits, ranks, relative
 
@@ -269,16 +269,19 @@ def test_the_default_rule_spares_what_frappe_alone_would_ruin(trained):
 
 def rounded(block, inputs):
     """The block's output with one 8-bit scale for each tensor, and a 7-bit one for each filter."""
+
+    def on_grid(values):
+        step = (values.max() - values.min()) / 255
+        return (values / step).round() * step
+
     for stage in block:
         step = stage.weight.abs().amax((1, 2, 3), keepdim=True) / 63
         weight = (stage.weight / step).round() * step
-        inputs = stage._conv_forward(inputs, weight, stage.bias)
-        step = (inputs.max() - inputs.min()) / 255
-        inputs = inputs if stage is block[-1] else (inputs / step).round() * step
-    return inputs
+        inputs = stage._conv_forward(on_grid(inputs), weight, stage.bias)
+    return on_grid(inputs)
 
 
-def test_blocks_survive_rounding(on_and_off):
+def test_blocks_survive_rounding(on_and_off, tmp_path):
     model = nn.Sequential(nn.Conv2d(16, 16, 3))
     fading = torch.logspace(0, -1.5, 16)
     inputs = torch.einsum(
@@ -288,8 +291,10 @@ def test_blocks_survive_rounding(on_and_off):
 
     def harms():
         block = fc.compress(copy.deepcopy(model), "0", rank=48, calibration=inputs)[0]
-        prepare_for_int8(ready := copy.deepcopy(block), inputs)
-        return [relative(rounded(b, inputs), block(inputs)) for b in (ready, block)]
+        path = tmp_path / "block.onnx"
+        fc.export_onnx(block, inputs[:1], path, precision="int8", calibration=inputs)
+        outputs = Session(path)(inputs), rounded(block, inputs)
+        return [relative(output, block(inputs)) for output in outputs]
 
     (both, unprepared), (unpenalised, _) = on_and_off(harms, _regression, "ROUNDING", 1e-9)
     assert both < 0.9 * min(unprepared, unpenalised)

@@ -63,6 +63,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         task.require("--epochs" if args.epochs else "int8")
     runtime = INT8 if precision == "int8" else ONNX if onnx else args.runtime or TORCH
     searched = None
+    samples: Samples | None
     if onnx and args.drop is not None:
         searched = search_for(args, task, layer=args.layer, precisions=[precision])
         dense, model, samples = task.model, searched.result.model, searched.samples
@@ -75,7 +76,8 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     verdict = fidelity(model)
     if not onnx:
         fc.save(model, args.output)
-        saved, facts = f"Saved {args.output}", {"output": str(args.output)}
+        saved = f"Saved {args.output}"
+        facts: dict[str, Any] = {"output": str(args.output)}
     elif searched is not None:
         verdict = searched.result.fidelity
         rounding = _against(model, searched.file, samples)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -79,8 +80,11 @@ class Exporter:
         assert self.samples is not None
         graph = rewrite(graph, int8=True)
         self._checked(model, graph)
-        batches = self.samples.batches(self.samples.fit[:ROUNDING_SAMPLES])
-        return Quantiser(graph, [batch.to(model) for batch in batches])
+        drawn = self.samples.fit[:ROUNDING_SAMPLES]
+        batches = [batch.to(model) for batch in self.samples.batches(drawn)]
+        some = drawn[: math.ceil(len(drawn) / 2)]
+        first = [batch.to(model) for batch in self.samples.batches(some)]
+        return Quantiser(graph, batches, first)
 
     def harmful_nodes(self, model: nn.Module, quantiser: Quantiser) -> list[str]:
         assert self.samples is not None

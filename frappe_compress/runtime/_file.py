@@ -47,7 +47,7 @@ class File:
 
     @cached_property
     def session(self) -> Session:
-        return Session(self.graph)
+        return Session(self.graph, keep_memory=False)
 
     def answer(self, batch: Batch) -> Answer:
         outputs = self.session.outputs(batch)
@@ -57,7 +57,7 @@ class File:
         return answer
 
     def timer(self, batch: Batch) -> Timer:
-        session = self.session
+        session = Session(self.graph)
         run = partial(session.session.run, None, feed(session.names, batch))
         run()  # onnxruntime plans its memory in the first run, and allocates it anew in the second
 

@@ -18,11 +18,10 @@ from frappe_compress.runtime._products import Product
 
 _LARGEST, _LARGEST_PAIR = 127, 128
 _LARGEST_BIAS = 2**30  # in steps; it is an int32
-_WIDEST = 576  # columns that are rounded together; a wider layer is cut into such parts
+_WIDEST = 288  # columns that are rounded together; a wider layer is cut into such parts
 _BLOCK = 32  # columns whose errors reach the later ones in one product
 _FEWEST_PLACES, _PLACES_PER_COLUMN = 1024, 12
 _DAMPING = 0.01
-_SHRINK = 0.25
 
 
 class Rounded(NamedTuple):
@@ -50,7 +49,7 @@ class Rounding:
         """From (groups, rows, inputs, taps) to (groups, parts, rows, columns)."""
         columns = values.flatten(2)[..., self._order]
         columns = F.pad(columns, (0, self._parts * self._width - len(self._order)))
-        return columns.unflatten(2, (self._parts, self._width)).transpose(1, 2)
+        return columns.view(*columns.shape[:2], self._parts, self._width).transpose(1, 2)
 
     def add(self, patches: Tensor) -> None:
         rows = self._columns(patches)
@@ -91,7 +90,6 @@ class Rounding:
         hessian = hessian.nan_to_num(0, 0, 0)
         diagonal = hessian.diagonal(0, -2, -1)
         diagonal.clamp_(min=0)
-        diagonal *= 1 + _SHRINK * self._width / self._count  # few rows show chance correlations
         diagonal += _DAMPING * diagonal.mean(-1, keepdim=True) + 1e-30
         return hessian
 

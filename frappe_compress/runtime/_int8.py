@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 
 # These are quantised only between products, to spare the conversions.
 _ACTIVATIONS = ("Relu", "Clip")  # the rounding's own limits do their work
-_MOVES = ("MaxPool", "Resize", "Slice", "Pad", "Transpose", "Reshape", "DepthToSpace")
-_UNARY = (*_ACTIVATIONS, *_MOVES, "LeakyRelu", "Sigmoid", "AveragePool", "GlobalAveragePool")
+_MOVES = ("MaxPool", "Resize", "Slice", "Transpose", "Reshape", "DepthToSpace")
+_OTHERS = ("LeakyRelu", "Sigmoid", "AveragePool", "GlobalAveragePool", "Pad")
+_UNARY = (*_ACTIVATIONS, *_MOVES, *_OTHERS)
 _JOINS = ("Concat", "Add", "Mul")
 
 _SHARE = 0.15  # of the loss, which a node must cause to be kept in float
@@ -44,7 +45,7 @@ def _candidates(graph: Graph) -> list[Node]:
             linked = len(set(node.input)) > 1 and quantised.issuperset(node.input)
         else:
             linked = node.op_type in _UNARY and node.input[0] in quantised
-        wanted = node.output[0] in feeding or node.op_type in _ACTIVATIONS
+        wanted = node.output[0] in feeding or node.op_type in (*_ACTIVATIONS, *_MOVES)
         if Product.of(graph, node) or (linked and wanted and len(node.output) == 1):
             nodes.append(node)
             quantised.add(node.output[0])
@@ -66,13 +67,18 @@ class Quantiser:
     """Measures the values in a graph once, and then quantises any set of its ``nodes``.
 
     Activations are unsigned, with one range for each tensor. Weights are signed, with a step for
-    each output. A node is known by the name of its output. A ``rough`` graph is good only to time.
+    each output. A node is known by the name of its output.
+
+    Channels are equalised on the ``first`` batches, and ranges are measured on ``batches``. Those
+    must hold further inputs, or every channel would just reach its limit, and new inputs would pass
+    it. Without ``first``, the graph is rough, and good only to time.
     """
 
-    def __init__(self, graph: Graph, batches: Sequence[Batch], rough: bool = False) -> None:
+    def __init__(self, graph: Graph, batches: Sequence[Batch], first: Sequence[Batch] = ()) -> None:
         self._graph = graph = graph.copy()
+        rough = not first
         if not rough:
-            equalise(graph, batches)
+            equalise(graph, first)
         candidates = _candidates(graph)
         self.nodes = [node.output[0] for node in candidates]
         self._grids: dict[str, Grid] = {}
@@ -95,12 +101,23 @@ class Quantiser:
                 places = math.ceil(rounding.places / len(batches))
                 rounding.add(product.patches(values[product.node.input[0]], places, generator))
         self._grids = {name: _grid(lows[name], highs[name]) for name in names}
-        for node in candidates:
-            if node.op_type in _MOVES:  # on one grid, the runtime moves the bytes as they are
-                self._grids[node.output[0]] = self._grids[node.input[0]]
+        self._share_grids(candidates)
         for product, rounding in roundings.items():
             input_step, _ = self._grids[product.node.input[0]]
             self._weights[product.node.output[0]] = rounding.finish(input_step)
+
+    def _share_grids(self, candidates: list[Node]) -> None:
+        """On one grid, the runtime moves the bytes as they are, and nothing is rounded twice."""
+        grids, readers = self._grids, self._graph.readers()
+        for node in reversed(candidates):
+            joint = grids[node.output[0]]
+            for name in node.input if node.op_type == "Concat" else ():
+                # A ReLU is free only on a grid that starts at 0.
+                if len(readers[name]) == 1 and (grids[name][1] == 0) == (joint[1] == 0):
+                    grids[name] = joint
+        for node in candidates:
+            if node.op_type in _MOVES:
+                grids[node.output[0]] = grids[node.input[0]]
 
     def _count_macs(self, batch: Batch) -> None:
         kinds = ("Conv", "ConvTranspose", "Gemm", "MatMul")

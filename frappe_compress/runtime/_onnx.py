@@ -238,13 +238,14 @@ def comparable(output: Any) -> list[Tensor]:
 class Session(nn.Module):
     """A graph in onnxruntime with torch's number of threads, callable like its model."""
 
-    def __init__(self, graph: Any) -> None:
-        """``graph`` is a ``ModelProto`` or a path."""
+    def __init__(self, graph: Any, keep_memory: bool = True) -> None:
+        """``graph`` is a ``ModelProto`` or a path. One that is timed must keep its memory."""
         import onnxruntime
 
         super().__init__()
         settings = onnxruntime.SessionOptions()
         settings.intra_op_num_threads, settings.log_severity_level = torch.get_num_threads(), 4
+        settings.enable_cpu_mem_arena = settings.enable_mem_pattern = keep_memory
         # Idle threads that spin would slow whatever runs between two calls.
         settings.add_session_config_entry("session.force_spinning_stop", "1")
         source = graph.SerializeToString() if hasattr(graph, "graph") else str(graph)

@@ -17,9 +17,6 @@ from frappe_compress.runtime._products import Product, products
 _HOMOGENEOUS = ("Relu", "LeakyRelu", "MaxPool", "AveragePool", "GlobalAveragePool", "Resize")
 _MOST = 30.0  # the factor by which a channel is widened, so that an idle one does not blow up
 _UNEVEN = 4.0  # a head whose ranges differ by less is not worth two more operations
-_POWER = 1.0
-_RELU_POWER = 0.5
-_SHIFT = True
 
 
 class Range(NamedTuple):
@@ -34,9 +31,11 @@ def values_in(
     names = list(dict.fromkeys(names))
     if not names:
         return
-    session = Session(graph.to_proto(names))
+    session = Session(graph.to_proto(names), keep_memory=False)
     for batch in batches:
-        yield dict(zip(names, session.run(batch), strict=True))
+        values = dict(zip(names, session.run(batch), strict=True))
+        yield values
+        values.clear()  # or two batches' worth would be held at once
 
 
 def last_products(graph: Graph) -> list[Product]:
@@ -121,12 +120,14 @@ def _equalise_chain(
     kinds = {node.op_type for node in readers}
     direct = kinds <= {"Conv", "Gemm"} and product.takes_bias
     shifts = np.zeros_like(seen.low)
-    if _SHIFT and direct and not any(any(reader.pads) for reader in following):
+    if direct and not any(any(reader.pads) for reader in following):
         shifts = np.nan_to_num((seen.low + seen.high) / 2, posinf=0, neginf=0)
     peaks = seen.high - shifts
     if kinds != {"Relu"}:
         peaks = np.maximum(peaks, shifts - seen.low)
-    scales = _scales(peaks) ** (_POWER if direct else _RELU_POWER)
+    scales = _scales(peaks)
+    if not direct:  # the peak of a channel that is mostly off is uncertain, so go only half way
+        scales = np.sqrt(scales)
     product.scale_outputs(scales, shifts)
     for reader in following:
         reader.unscale_inputs(scales, shifts)
@@ -135,7 +136,7 @@ def _equalise_chain(
 def _equalise_head(head: Product, seen: Range) -> None:
     spans = seen.high - seen.low
     whole = max(seen.high.max(), 0) - min(seen.low.min(), 0)
-    if not np.isfinite(whole) or whole <= _UNEVEN * spans.min():
+    if not np.isfinite(whole) or whole <= _UNEVEN * spans.min(initial=whole, where=spans > 0):
         return
     shifts = (seen.low + seen.high) / 2
     scales = 1 / np.where(spans > 0, spans, 1)

@@ -9,6 +9,7 @@ from frappe_compress.runtime._products import Product, products
 
 _SLIDING = ("Conv", "MaxPool", "AveragePool")
 _ELEMENTWISE = ("Relu", "LeakyRelu", "Clip", "Sigmoid", "Tanh", "HardSwish", "HardSigmoid")
+_FLOAT_VECTOR, _INT8_VECTOR = 4, 16  # channels
 _SWAP = (0, 1, 3, 2)
 
 
@@ -22,8 +23,8 @@ def rewrite(graph: Graph, int8: bool) -> Graph:
     fold_pads(graph)
     delay_pads(graph)
     delay_upsampling(graph)
-    fill_vectors(graph, 16 if int8 else 4)
     turn_columns(graph)
+    fill_vectors(graph, int8)
     graph.prune()
     return graph
 
@@ -90,11 +91,15 @@ def write_prelus_as_convolutions(graph: Graph) -> None:
             continue
         if len(graph.shape(source)) != 4 or slopes.shape[-3:] != (slopes.size, 1, 1):
             continue
-        relu = graph.new_node("Relu", [source], graph.new_name(f"{name}_relu"))
-        bend = _scaling(graph, relu.output[0], graph.new_name(f"{name}_bend"), 1 - slopes, 2)
+        # A ReLU costs nothing after a convolution, and a positive factor may come before it.
+        scaled = _scaling(graph, source, graph.new_name(f"{name}_scaled"), abs(1 - slopes), 2)
+        nodes = [scaled, graph.new_node("Relu", scaled.output, graph.new_name(f"{name}_bend"))]
+        if (slopes > 1).any():
+            signed = graph.new_name(f"{name}_signed")
+            nodes.append(_scaling(graph, nodes[-1].output[0], signed, np.sign(1 - slopes), 2))
         line = _scaling(graph, source, graph.new_name(f"{name}_line"), slopes, 2)
-        total = graph.new_node("Add", [*bend.output, *line.output], name)
-        graph.replace(node, [relu, bend, line, total])
+        total = graph.new_node("Add", [*nodes[-1].output, *line.output], name)
+        graph.replace(node, [*nodes, line, total])
 
 
 def _add_pads(conv: Product, pads: list[int]) -> None:
@@ -134,6 +139,14 @@ def delay_pads(graph: Graph) -> None:
         graph.forget_shape(first.node.output[0])
 
 
+def _scales_of(graph: Graph, resize: Node) -> np.ndarray | None:
+    """The factor for each axis, if the node only repeats the places of a map."""
+    scales = graph.constants.get(resize.input[2]) if len(resize.input) == 3 else None
+    if scales is None or attribute(resize, "axes") or attribute(resize, "mode") != "nearest":
+        return None
+    return scales if (scales[:2] == 1).all() else None
+
+
 def delay_upsampling(graph: Graph) -> None:
     """A 1×1 that narrows a map may as well do so before the map is enlarged."""
     readers = graph.only_readers()
@@ -141,10 +154,8 @@ def delay_upsampling(graph: Graph) -> None:
         conv = Product.of(graph, readers.get(node.output[0]))
         if conv is None or not conv.is_pointwise or any(conv.pads) or conv.groups > 1:
             continue
-        scales = graph.constants.get(node.input[2]) if len(node.input) == 3 else None
-        if scales is None or attribute(node, "axes") or attribute(node, "mode") != "nearest":
-            continue
-        if (scales[:2] != 1).any() or scales.prod() * conv.weight.shape[1] <= len(conv.weight):
+        scales = _scales_of(graph, node)
+        if scales is None or scales.prod() * conv.weight.shape[1] <= len(conv.weight):
             continue
         source, between, target = node.input[0], node.output[0], conv.node.output[0]
         conv.node.input[0], conv.node.output[0] = source, between
@@ -154,33 +165,61 @@ def delay_upsampling(graph: Graph) -> None:
         graph.replace(node, [conv.node, node])
 
 
-def fill_vectors(graph: Graph, multiple: int) -> None:
-    """Add idle channels inside each block, up to the ``multiple`` that the fast kernels want."""
+def filled(rank: int, int8: bool) -> int:
+    """The number of channels that a block with a kernel has in a file."""
+    return rank + -rank % (_INT8_VECTOR if int8 else _FLOAT_VECTOR)
+
+
+def fill_vectors(graph: Graph, int8: bool) -> None:
+    """Add idle channels to convolutions whose number of outputs misses the fast kernels."""
     readers = graph.only_readers()
-    for resize in _nodes(graph, "Resize"):  # it treats every channel alike
-        source = resize.input[0]
-        if readers.get(source) is resize and len(resize.input) == 3:
-            readers[source] = readers.get(resize.output[0])
-            graph.forget_shape(resize.output[0])
     for first in products(graph):
-        missing = -len(first.weight) % multiple
-        if not missing or not first.is_conv or first.groups > 1:
+        if not first.is_conv or first.groups > 1:
             continue
-        middle = []
-        last = Product.of(graph, readers.get(first.node.output[0]))
-        while last is not None and last.is_depthwise:
-            middle.append(last)
-            last = Product.of(graph, readers.get(last.node.output[0]))
-        if not middle or last is None or not last.is_conv or last.groups > 1:
+        chain = [first.node]
+        while _keeps_channels_apart(graph, readers.get(chain[-1].output[0])):
+            chain.append(readers[chain[-1].output[0]])
+        depthwise = [Product(graph, node) for node in chain[1:] if node.op_type == "Conv"]
+        last = Product.of(graph, readers.get(chain[-1].output[0]))
+        if last is not None and (not last.is_conv or last.groups > 1):
+            last = None
+        width = len(first.weight)
+        missing = 0
+        if depthwise and last is not None:
+            missing = filled(width, int8) - width
+        elif int8 and not first.is_pointwise and first.weight.shape[1] >= _INT8_VECTOR:
+            missing = max(_INT8_VECTOR - width, 0)
+        if not missing:
             continue
-        for conv in (first, *middle):
+        for conv in (first, *depthwise):
             bias = _extended(conv.bias, 0, missing)
             conv.weight = _extended(conv.weight, 0, missing)
             conv.bias = bias
-            graph.forget_shape(conv.node.output[0])
-        for conv in middle:
-            set_attribute(conv.node, "group", len(conv.weight))
-        last.weight = _extended(last.weight, 1, missing)
+        for conv in depthwise:
+            set_attribute(conv.node, "group", width + missing)
+        for node in chain:
+            graph.forget_shape(node.output[0])
+        if last is None:
+            _keep_channels(graph, chain[-1], width)
+        else:
+            last.weight = _extended(last.weight, 1, missing)
+
+
+def _keeps_channels_apart(graph: Graph, node: Node | None) -> bool:
+    if node is None or len(node.output) > 1:
+        return False
+    if node.op_type == "Resize":
+        return _scales_of(graph, node) is not None
+    conv = Product.of(graph, node)
+    return node.op_type in ("Relu", "Clip", "MaxPool") if conv is None else conv.is_depthwise
+
+
+def _keep_channels(graph: Graph, node: Node, count: int) -> None:
+    name = node.output[0]
+    node.output[0] = graph.new_name(f"{name}_wide")
+    limits = {"start": 0, "end": count, "axis": 1}
+    inputs = [graph.new_constant(f"{name}_{k}", np.array([v], np.int64)) for k, v in limits.items()]
+    graph.replace(node, [node, graph.new_node("Slice", [node.output[0], *inputs], name)])
 
 
 def _extended(values: np.ndarray, axis: int, count: int) -> np.ndarray:
@@ -210,6 +249,7 @@ def turn_columns(graph: Graph) -> None:
         # The way back is dropped later unless something reads it.
         nodes += [node, graph.new_node("Transpose", node.output, name, perm=_SWAP)]
     graph.nodes = nodes
+    graph.prune()
 
 
 def _slides_down_a_column(graph: Graph, node: Node, reads_column: bool) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import platform
 from collections.abc import Callable, Mapping, Sequence
@@ -29,12 +30,13 @@ from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._layer_graph import layer_graph, spliced
 from frappe_compress.runtime._onnx import Session, export, feed, require_onnx
-from frappe_compress.runtime._rewrite import rewrite
+from frappe_compress.runtime._rewrite import filled, rewrite
 
 TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
 
 _YARDSTICK = (1, 64, 32, 32)  # the input of a convolution that shows how fast the machine is
 _MODEL_SECONDS = 1.5
+_FILE_LAYOUT = 2  # raise it when the rewrites change, so that cached times are measured again
 
 
 def check_runtime(runtime: Any) -> None:
@@ -88,7 +90,7 @@ class Timers:
                     graph = export(model, batch)
         laid_out = rewrite(Graph(graph), int8=self._runtime == INT8)
         if self._runtime == INT8:
-            return File(Quantiser(laid_out, [batch], rough=True).graph()).timer(batch)
+            return File(Quantiser(laid_out, [batch]).graph()).timer(batch)
         return File(laid_out.to_proto()).timer(batch)
 
 
@@ -143,14 +145,18 @@ def time_layer(
     settings = (describe(original), call, form, tuple(ranks))
 
     def measure() -> list[float]:
-        blocks = (placeholder(layer, rank, form) for rank in ranks)
+        widths = list(ranks)
+        if runtime != TORCH and math.prod(weight.shape[2:]) > 1:
+            widths = [filled(rank, int8=runtime == INT8) for rank in ranks]
+        distinct = sorted(set(widths))
+        blocks = (placeholder(layer, width, form) for width in distinct)
         modules = [original if runtime == TORCH else layer, *blocks]
         timers = _layer_timers(modules, call, runtime)
         times = at_usual_speed(timers, runtime, weight.device, seconds)
-        if runtime == TORCH:
-            return times
-        *times, overhead = times
-        return [time - min(overhead, 0.8 * min(times)) for time in times]
+        if runtime != TORCH:
+            *times, overhead = times
+            times = [time - min(overhead, 0.8 * min(times)) for time in times]
+        return [times[0], *(times[1 + distinct.index(width)] for width in widths)]
 
     return remembered("timings", (settings, environment(runtime)), measure)
 
@@ -171,6 +177,8 @@ def _layer_timers(modules: Sequence[Any], call: Call, runtime: str) -> list[Time
     graphs = [layer_graph(module, inputs.shape, spatial, int8) for module in (*modules, None)]
     if int8:
         inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
+    else:
+        graphs = [rewrite(Graph(graph), int8=False).to_proto() for graph in graphs]
     return [graph_timer(graph, Batch((inputs,), len(inputs))) for graph in graphs]
 
 
@@ -198,7 +206,7 @@ def at_usual_speed(
 def environment(runtime: str) -> tuple[Any, ...]:
     """Everything besides the layer that a time depends on."""
     library = torch.__version__ if runtime == TORCH else _version("onnxruntime")
-    return _machine(), runtime, str(library), torch.get_num_threads()
+    return _machine(), runtime, _FILE_LAYOUT, str(library), torch.get_num_threads()
 
 
 @cache

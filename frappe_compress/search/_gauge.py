@@ -118,6 +118,7 @@ class AsModule(nn.Module):
         self._file, self._output, self.training = file, output, False
 
     def run(self, batch: Batch) -> Any:
+        batch = batch.map(lambda value: value.float() if value.is_floating_point() else value)
         try:
             tensors: Iterator[Tensor] = iter(self._file.session.run(batch))
         except Exception as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -73,8 +74,9 @@ class Race:
         entries = {e.place: e for e in (self._rival, self.best) if e is not None and e.place}
         if not entries:
             return
-        for place, ms in zip(entries, self._times(list(entries.values())), strict=True):
-            self.candidates[place] = replace(self.candidates[place], ms=ms)
+        measurements = [self._times(list(entries.values())) for _ in range(3)]
+        for place, *times in zip(entries, *measurements, strict=True):
+            self.candidates[place] = replace(self.candidates[place], ms=statistics.median(times))
 
     def _times(self, entries: list[Entry]) -> list[float]:
         """Milliseconds at the speed that the machine had when the dense file was first timed."""

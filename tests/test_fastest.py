@@ -1,0 +1,206 @@
+"""The search. Time is made up from each file's weights here, so that no test can flake."""
+
+import json
+import logging
+import os
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+import torch
+from PIL import Image
+from torch import nn
+
+import frappe_compress as fc
+from frappe_compress.cli._main import main
+from frappe_compress.pipeline import _latency
+from frappe_compress.runtime._file import File
+from frappe_compress.search import _blocks
+from tests.helpers import digits, ranks, relative, small_cnn, unchanged
+
+(IMAGES, LABELS), TEST = digits()
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    """A convolution takes time for each weight, and ``clock["int8"]`` of that in int8."""
+    speeds = {"int8": 0.5, "blocks": 1.0}
+
+    def timer(file, batch):
+        weights = [value for value in file.graph.graph.initializer if len(value.dims) == 4]
+        count = sum(np.count_nonzero(onnx.numpy_helper.to_array(value)) for value in weights)
+        return lambda: (1 + count / 100) * (speeds["int8"] if file.precision == "int8" else 1)
+
+    def time_layer(layers, call, form, ranks, runtime, seconds):
+        outputs, inputs, height, width = layers[1].weight.shape
+        each = speeds["blocks"] * (outputs + inputs + height * width)
+        return [layers[1].weight.numel() / 100, *(rank * each / 100 for rank in ranks)]
+
+    def total(self, choices):
+        return 1 + sum(self.layer(layer, choices.get(layer)) for layer in self._dense)
+
+    monkeypatch.setattr(File, "timer", timer)
+    monkeypatch.setattr(_latency, "time_layer", time_layer)
+    monkeypatch.setattr(_latency.Latency, "total", total)
+    monkeypatch.setattr(_blocks, "_FITS", 2)
+    return speeds
+
+
+def run(path, inputs):
+    session = onnxruntime.InferenceSession(path)
+    return torch.from_numpy(session.run(None, {session.get_inputs()[0].name: inputs.numpy()})[0])
+
+
+def accuracy(path):
+    return 100 * float((run(path, TEST[0]).argmax(1) == TEST[1]).float().mean())
+
+
+def test_the_fastest_file_that_passed_is_written_and_judged_on_unseen_inputs(
+    trained, tmp_path, monkeypatch, capsys
+):
+    seen, answer = [], File.answer
+    monkeypatch.setattr(File, "answer", lambda f, b: seen.append(b.groups) or answer(f, b))
+    path = tmp_path / "fast.onnx"
+    with unchanged(trained):
+        result = fc.fastest(trained, IMAGES, path, drop=2.0, effort=0.5)
+    names = [candidate.name for candidate in result.candidates]
+    assert names[:3] == ["dense, float32", "dense, int8", "blocks, int8"]
+    assert capsys.readouterr().err.count(" of the MACs: ") == len(names)
+    best = min((c for c in result.candidates if c.loss <= 2), key=lambda c: c.ms)
+    assert result.chosen is best and result.speedup > 2.2 and result.precision == "int8"
+    assert fc.evaluate(trained, TEST) - accuracy(path) < 3
+    assert ranks(result.model) and relative(run(path, TEST[0]), result.model(TEST[0])) < 0.05
+    truth = 100 * relative(run(path, TEST[0]), trained(TEST[0]))
+    assert result.fidelity.error == pytest.approx(truth, rel=0.25)
+    *search, verdict = seen
+    assert len(verdict) == result.fidelity.samples
+    assert not set(verdict) & {group for groups in search for group in groups}
+    assert "faster than int8 alone. Expect to lose" in str(result).splitlines()[0]
+    fc.report(result, tmp_path / "r.html")
+    assert str(result.fidelity) in (tmp_path / "r.html").read_text()
+
+
+def test_blocks_that_cannot_win_are_not_even_measured(trained, tmp_path, clock, monkeypatch):
+    clock["blocks"] = 1000
+    monkeypatch.setattr(_blocks, "measure", None)
+    result = fc.fastest(trained, IMAGES, tmp_path / "m.onnx", progress=False)
+    assert len(result.candidates) == 2 and "in int8 alone" in str(result)
+    assert b"QuantizeLinear" in (tmp_path / "m.onnx").read_bytes() and not ranks(result.model)
+
+
+def test_a_tolerance_that_nothing_meets_gives_the_dense_float_file(trained, tmp_path):
+    result = fc.fastest(trained, IMAGES[:200], tmp_path / "m.onnx", drop=0, outputs="values")
+    assert result.speedup == 1 and "is the dense float model, since" in str(result)
+    torch.testing.assert_close(run(tmp_path / "m.onnx", TEST[0]), trained(TEST[0]))
+
+
+def test_inputs_in_doubt_give_the_dense_float_file_and_the_cause(trained, tmp_path):
+    with pytest.warns(UserWarning, match="scale"):
+        result = fc.fastest(trained, 255 * IMAGES[:200], tmp_path / "m.onnx")
+    assert len(result.candidates) == 1 and "scale" in result.notes[0]
+
+
+class Keyed(nn.Module):
+    def __init__(self, model):
+        super().__init__()
+        self.model = model
+
+    def forward(self, images):
+        return {"scores": self.model(images)}
+
+
+def test_a_metric_gets_each_file_in_the_models_place(trained, tmp_path, clock):
+    clock["int8"] = 3.0
+
+    def metric(model, data):
+        return 100 * float((model(images=data[0])["scores"].argmax(1) == data[1]).float().mean())
+
+    data, path = (IMAGES[600:], LABELS[600:]), tmp_path / "m.onnx"
+    result = fc.fastest(Keyed(trained), IMAGES[:300], path, drop=3, data=data, metric=metric)
+    assert result.chosen.name == "blocks, float32"
+    score = 100 * float((run(path, data[0]).argmax(1) == data[1]).float().mean())
+    assert result.chosen.loss == pytest.approx(metric(Keyed(trained), data) - score, abs=1e-3)
+    assert result.chosen.loss <= 3
+
+
+def test_a_model_with_nothing_to_decompose_still_gets_a_file(tmp_path):
+    model, inputs = nn.Sequential(nn.Linear(8, 8), nn.ReLU(), nn.Linear(8, 2)), torch.randn(64, 8)
+    result = fc.fastest(model, inputs, tmp_path / "m.onnx", drop=10, progress=False)
+    assert result.precision == "int8" and model.training
+    assert relative(run(tmp_path / "m.onnx", inputs), model(inputs)) < 0.05
+
+
+def test_an_interruption_or_bad_input_leaves_the_model_and_the_earlier_file(trained, tmp_path):
+    path, calls = tmp_path / "m.onnx", []
+    path.write_text("earlier")
+
+    def metric(model, data):
+        calls.append(model)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return 1.0
+
+    for error, message, arguments in (
+        (KeyboardInterrupt, None, {"metric": metric}),
+        (ValueError, "drop", {"drop": -1}),
+        (ValueError, "outputs", {"outputs": "boxes"}),
+        (ValueError, "needs calibration", {"calibration": None}),
+        (ValueError, "too few samples", {"calibration": IMAGES[:1]}),
+        (FileNotFoundError, "does not exist", {"path": tmp_path / "no" / "m.onnx"}),
+    ):
+        with unchanged(trained), pytest.raises(error, match=message):
+            fc.fastest(trained, **{"calibration": IMAGES[:64], "path": path, **arguments})
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "earlier"
+
+
+@pytest.fixture
+def cli(trained, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    torch.save(trained.state_dict(), "dense.pt")
+    np.savez("digits.npz", images=IMAGES.numpy())
+
+    def call(command, line):
+        model = "tests.helpers:small_cnn --weights dense.pt"
+        assert main(f"{command} {model} {line} --json".split()) == 0, capsys.readouterr().err
+        return json.loads(capsys.readouterr().out)
+
+    return call
+
+
+def test_the_command_describes_its_file_and_saves_the_weights(cli, tmp_path, monkeypatch):
+    for index, (image, label) in enumerate(zip(IMAGES[:400], LABELS, strict=False)):
+        path = tmp_path / "images" / f"digit {int(label)}" / f"{index}.png"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(((image[0] + 1) * 127.5).byte().numpy()).save(path)
+    monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
+    handlers = list(logging.root.handlers)
+    facts = cli(
+        "fastest",
+        "--data images --shape 1,8,8 --mean .5 --std .5 --drop 3 --effort 0.25"
+        " -o f.onnx --save-weights f.safetensors --report r.html",
+    )
+    assert os.environ["ORT_DISABLE_TELEMETRY"] == "1" and logging.root.handlers == handlers
+    assert {p.key: json.loads(p.value) for p in onnx.load("f.onnx").metadata_props} == {
+        "shape": [1, 8, 8],
+        "crop": 1.0,
+        "scale": "0 to 1",
+        "mean": [0.5],
+        "std": [0.5],
+        "class_names": [f"digit {number}" for number in range(10)],
+    }
+    saved = fc.load(small_cnn(), "f.safetensors").eval()
+    assert ranks(saved) and relative(run("f.onnx", TEST[0]), saved(TEST[0])) < 0.05
+    assert f"{facts['speedup']:.1f}× faster" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("rule", ["--drop 12", "--rank 32 --layer features.5"])
+def test_an_int8_files_loss_is_one_comparison_with_the_dense_model(cli, trained, tmp_path, rule):
+    line = f"--data digits.npz {rule} --outputs values --precision int8 -o q.onnx --report r.html"
+    facts = cli("compress", line)
+    verdict = fc.Fidelity(**facts["fidelity"])
+    truth = 100 * relative(run("q.onnx", IMAGES), trained(IMAGES))
+    assert verdict.error == pytest.approx(truth, rel=0.1)
+    assert facts["int8_fidelity"]["error"] < truth
+    assert str(verdict).replace("'", "&#x27;") in (tmp_path / "r.html").read_text(encoding="utf-8")
