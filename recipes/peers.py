@@ -1,6 +1,6 @@
-"""Peers that need no data: tensorly's CP and Tucker-2, and magnitude pruning.
+"""Peers that need no data: tensorly's CP and Tucker-2.
 
-The first two give the same share to every convolution with a kernel above 1×1, except the first.
+Both give the same share to every convolution with a kernel above 1×1, except the first.
 """
 
 import copy
@@ -53,29 +53,6 @@ def _share(
     return _largest(
         model, macs, shape, lambda share: _replaced(model, lambda conv: build(conv, share))
     )
-
-
-def magnitude_pruning(model: nn.Module, macs: float, shape: Shape) -> nn.Module:
-    """Torch-Pruning at one ratio for all layers, but for those that give the model's outputs."""
-    import torch_pruning
-
-    example = torch.zeros(*shape)
-    outputs = model(example)
-    widths = {value.shape[1] for value in (outputs if isinstance(outputs, tuple) else [outputs])}
-
-    def build(share: float) -> nn.Module:
-        pruned = copy.deepcopy(model)
-        layers = (m for m in pruned.modules() if isinstance(m, nn.Conv2d | nn.Linear))
-        torch_pruning.pruner.BasePruner(
-            pruned,
-            example,
-            torch_pruning.importance.GroupMagnitudeImportance(p=2),
-            pruning_ratio=1 - share,
-            ignored_layers=[layer for layer in layers if len(layer.weight) in widths],
-        ).step()
-        return pruned
-
-    return build(_largest(model, macs, shape, build))
 
 
 def cp_rank(conv: nn.Conv2d, share: float) -> int:

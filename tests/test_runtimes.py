@@ -389,3 +389,10 @@ def test_a_spliced_graph_has_the_layers_of_an_exported_one(trained):
 
     assert layers(graph) == layers(exported)
     assert _onnx.Session(graph).outputs(batch)[0].shape == (1, 10)
+
+
+def test_a_spliced_block_keeps_the_padding_that_came_before_its_layer():
+    model = nn.Sequential(nn.ZeroPad2d((0, 1, 3, 4)), nn.Conv2d(4, 4, 3, padding=1)).eval()
+    batch, blocks = Batch((torch.ones(1, 4, 5, 5),), 1), {model[1]: placeholder(model[1], 2, "cp3")}
+    graph = spliced(*_stopwatch.Timers(model, batch, "onnxruntime")._graph, blocks)
+    assert _onnx.Session(graph).outputs(batch)[0].shape == batch.run(model).shape

@@ -11,6 +11,7 @@ from torch import nn
 
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._padded import same_sides
+from frappe_compress.runtime._graph import attribute
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -46,6 +47,15 @@ class _Builder:
     def _pad(self, value: str, sides: Sequence[int], mode: str) -> str:
         pads = self.constant([0, 0, *sides[-2::-2], 0, 0, *sides[::-2]], np.int64)
         return self.node("Pad", value, pads, mode=_MODES.get(mode, "edge"))
+
+    def padding_before(self, layer: Any, node: Any) -> str:
+        """The node's input, with any padding that the exporter folded into it from outside."""
+        own = _operation(layer)[1]["pads"]
+        extra = np.subtract(attribute(node, "pads", own), own).reshape(2, -1)
+        if layer.transposed or not extra.any():
+            return str(node.input[0])
+        pads = np.pad(extra, [(0, 0), (2, 0)]).ravel()
+        return self.node("Pad", node.input[0], self.constant(pads, np.int64))
 
     def layer(self, layer: Any, value: str, shape: Sequence[int]) -> str:
         """Add a dense layer or a block, with any padding of its own."""
@@ -120,7 +130,7 @@ def spliced(
     layers, made = {n.output[0]: m for n, m in zip(convs, calls, strict=True)}, _Builder(False)
     for node in dense.graph.node:
         if (layer := layers.get(node.output[0])) in blocks:
-            made.layer(blocks[layer], node.input[0], ())
+            made.layer(blocks[layer], made.padding_before(layer, node), ())
             made.nodes[-1].input.extend(node.input[2:])  # the bias
             made.nodes[-1].output[0] = node.output[0]
         else:
