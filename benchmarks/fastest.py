@@ -28,12 +28,17 @@ CASES = {
     "alexnet": ("AlexNet", "top-1 (%)", 0.5),
     "dncnn": ("DnCNN", "PSNR (dB)", 0.15),
     "crepe": ("CREPE", "pitches right (%)", 0.5),
-    "taesd": ("TAESD", "dB from dense", 1.0),  # its metric's unit is the error at 32 dB
+    "taesd": (
+        "TAESD",
+        "dB from dense (at most 40)",
+        1.0,
+    ),  # its metric's unit is the error at 32 dB
     "squeezenet": ("SqueezeNet", "top-1 (%)", 1.0),
     "lite0": ("EfficientNet-Lite0", "top-1 (%)", 1.0),
     "wnet": ("W-Net", "Dice (%)", 1.0),
     "yolo": ("YOLOv5n", "mAP (%)", 1.0),
 }
+_TAESD_TOP = 40.0
 FILES = ("dense", "int8", "quantize_static", "fastest")
 
 
@@ -113,30 +118,32 @@ def print_tables(results: dict[str, Any]) -> None:
 
 
 def draw(results: dict[str, Any]) -> Figure:
-    shown = {
-        name: figures for name, figures in results.items() if name != "taesd"
-    }  # no dense score
-    figure = Figure((12, 5.4), dpi=100, layout="constrained")
-    panels = figure.subplots(2, -(-len(shown) // 2), squeeze=False).ravel()
+    figure = Figure((12, 7.5), dpi=100, layout="constrained")
+    *panels, corner = figure.subplots(len(results) // 4 + 1, 4, squeeze=False).ravel()
     styles = (
         ("dense", "dense, float", "*", "#555555", 13),
         ("int8", "int8 alone, ours", "s", "#d55e00", 7),
         ("quantize_static", "int8 alone, onnxruntime's", "^", "#e69f00", 7),
         ("fastest", "fastest", "o", "#0072b2", 12),
     )
-    for axes, (name, figures) in zip(panels, shown.items(), strict=False):
+    for axes, (name, figures) in zip(panels, results.items(), strict=False):
         title, score, drop = CASES[name]
         top = figures["dense"]["score"]
+        if name == "taesd":  # the dense model's score is infinite, so it is drawn at the top
+            top, drop = _TAESD_TOP, _TAESD_TOP - 32
         axes.axhspan(top - drop, top, color="#0072b2", alpha=0.1, lw=0, label="loss allowed")
         for kind, label, marker, colour, size in styles:
             point = figures[kind]
             ring: dict[str, Any] = {"mfc": "none", "mew": 2} if kind == "fastest" else {}
-            axes.plot(point["ms"], point["score"], marker, c=colour, ms=size, label=label, **ring)
+            height = min(point["score"], top) if name == "taesd" else point["score"]
+            axes.plot(point["ms"], height, marker, c=colour, ms=size, label=label, **ring)
         axes.margins(0.15)
         axes.set(title=title, xlabel="ms", ylabel=score, xlim=0)
         axes.spines[["top", "right"]].set_visible(False)
     handles, labels = panels[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
+    corner.legend(handles, labels, loc="center", frameon=False, labelspacing=1.2)
+    for axes in (*panels[len(results) :], corner):
+        axes.axis("off")
     return figure
 
 
