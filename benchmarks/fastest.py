@@ -138,7 +138,8 @@ def draw(results: dict[str, Any]) -> Figure:
             height = min(point["score"], top) if name == "taesd" else point["score"]
             axes.plot(point["ms"], height, marker, c=colour, ms=size, label=label, **ring)
         axes.margins(0.15)
-        axes.set(title=title, xlabel="ms", ylabel=score, xlim=0)
+        slowest = max(figures[kind]["ms"] for kind in FILES)
+        axes.set(title=title, xlabel="ms", ylabel=score, xlim=(0, 1.1 * slowest))
         axes.spines[["top", "right"]].set_visible(False)
     handles, labels = panels[0].get_legend_handles_labels()
     corner.legend(handles, labels, loc="center", frameon=False, labelspacing=1.2)
