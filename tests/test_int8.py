@@ -13,9 +13,13 @@ from torch import nn
 from torch.nn import functional as F
 
 import frappe_compress as fc
+from frappe_compress.data._batch import Batch
+from frappe_compress.runtime import _int8
 from frappe_compress.runtime._gptq import Rounding
 from frappe_compress.runtime._graph import Graph
+from frappe_compress.runtime._onnx import Session, export
 from frappe_compress.runtime._products import products
+from frappe_compress.runtime._ranges import equalise
 from tests.helpers import digits, largest_pair, relative
 
 
@@ -81,6 +85,49 @@ def test_a_dead_filter_keeps_its_bias():
     _, steps, bias = rounded(conv, torch.rand(4, 4, 5, 5))
     assert abs(bias / (0.1 * steps)).max() < 2**31
     np.testing.assert_allclose(bias, conv.bias.detach(), atol=1e-6)
+
+
+class Residual(nn.Module):
+    """The sum's first channel is far larger than the others, and counts no more."""
+
+    def __init__(self, tapped=False):
+        super().__init__()
+        self.stem, self.branch = nn.Conv2d(3, 16, 3), nn.Conv2d(16, 16, 3, padding=1)
+        self.head, self.tapped = nn.Conv2d(16, 16, 1), tapped
+        for maker in (self.stem, self.branch):
+            maker.weight.data[0] *= 100
+        for user in (self.branch, self.head):
+            user.weight.data[:, 0] /= 100
+
+    def forward(self, x):
+        x = self.stem(x).relu()
+        total = (x + self.branch(x)).relu()
+        return self.head(total) + x.tanh() if self.tapped else self.head(total)
+
+
+@pytest.mark.parametrize("tapped", [False, True])
+def test_equalising_a_residual_sum_changes_no_output(tapped):
+    model, inputs = Residual(tapped).eval(), torch.randn(8, 3, 10, 10)
+    batch = Batch((inputs,), len(inputs))
+    graph = Graph(export(model, batch))
+    equalise(graph, [batch])
+    torch.testing.assert_close(Session(graph.to_proto())(inputs), model(inputs), rtol=0, atol=1e-4)
+    unchanged = np.array_equal(products(graph)[0].weight, model.stem.weight.detach())
+    assert unchanged == tapped
+
+
+def test_equalising_keeps_one_large_channel_of_a_sum_from_drowning_the_others(monkeypatch):
+    model, (seen, new) = Residual().eval(), torch.randn(96, 3, 10, 10).split(64)
+    batch = Batch((seen,), len(seen))
+    graph = Graph(export(model, batch))
+
+    def error():
+        quantised = _int8.Quantiser(graph, [batch], [batch[:32]]).graph()
+        return relative(Session(quantised)(new), model(new))
+
+    equalised = error()
+    monkeypatch.setattr(_int8, "equalise", lambda graph, batches: None)
+    assert equalised < 0.25 * error()
 
 
 class Detections(NamedTuple):

@@ -18,7 +18,7 @@ class Product:
     def __init__(self, graph: Graph, node: Node) -> None:
         self.graph = graph
         self.node = node
-        self.is_conv = node.op_type == "Conv"
+        self.is_conv: bool = node.op_type == "Conv"
         self.groups: int = attribute(node, "group", 1)
         self.channel_axis = 1 if self.is_conv else -1
         self.takes_bias = node.op_type != "MatMul"

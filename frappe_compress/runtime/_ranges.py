@@ -12,9 +12,8 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.runtime._graph import Graph, Node
 from frappe_compress.runtime._onnx import Session
 from frappe_compress.runtime._products import Product, products
+from frappe_compress.runtime._streams import Stream, streams
 
-# A positive factor on a channel passes through these unchanged.
-_HOMOGENEOUS = ("Relu", "LeakyRelu", "MaxPool", "AveragePool", "GlobalAveragePool", "Resize")
 _MOST = 30.0  # the factor by which a channel is widened, so that an idle one does not blow up
 _UNEVEN = 4.0  # a head whose ranges differ by less is not worth two more operations
 
@@ -58,49 +57,35 @@ def equalise(graph: Graph, batches: Sequence[Batch]) -> None:
 
     A head has no such weights, so there it is undone in float.
     """
-    readers = graph.readers()
-    chains = [(product, _next_products(product, readers)) for product in products(graph)]
-    chains = [(product, following) for product, following in chains if following]
+    scalable = streams(graph)
     heads = [product for product in last_products(graph) if product.is_conv]
-    ranges = _channel_ranges(graph, [*(product for product, _ in chains), *heads], batches)
-    for product, following in chains:
-        name = product.node.output[0]
-        _equalise_chain(product, following, readers[name], ranges[name])
+    axes = {head.node.output[0]: head.channel_axis for head in heads}
+    for stream in scalable:
+        axes |= dict.fromkeys(_values_of(stream), stream.makers[0].channel_axis)
+    ranges = _channel_ranges(graph, axes, batches)
+    readers = graph.readers()
+    for stream in scalable:
+        _equalise_stream(stream, readers, ranges)
     for head in heads:
         _equalise_head(head, ranges[head.node.output[0]])
     graph.prune()
 
 
-def _next_products(product: Product, readers: Mapping[str, list[Node]]) -> list[Product]:
-    """The products that this one feeds, or none if a factor on its outputs would go elsewhere."""
-    following = []
-    pending = [product.node.output[0]]
-    while pending:
-        name = pending.pop()
-        if name in product.graph.outputs:
-            return []
-        for node in readers[name]:
-            reader = Product.of(product.graph, node)
-            if reader is not None and reader.is_conv == product.is_conv:
-                following.append(reader)
-            elif node.op_type in (_HOMOGENEOUS if product.is_conv else ("Relu", "LeakyRelu")):
-                pending.append(node.output[0])
-            elif node.op_type != "Shape":
-                return []
-    return following
+def _values_of(stream: Stream) -> list[str]:
+    """Those whose ranges decide its factors."""
+    return stream.sums or [stream.makers[0].node.output[0]]
 
 
 def _channel_ranges(
-    graph: Graph, makers: list[Product], batches: Sequence[Batch]
+    graph: Graph, axes: Mapping[str, int], batches: Sequence[Batch]
 ) -> dict[str, Range]:
-    axes = {product.node.output[0]: product.channel_axis for product in makers}
+    """``axes`` has each value's name, and the axis of its channels."""
     ranges: dict[str, Range] = {}
     for values in values_in(graph, axes, batches):
         for name, value in values.items():
-            value = value[None]  # so that there is always an axis to reduce
-            channels = 2 if axes[name] == 1 else value.ndim - 1
-            others = [axis for axis in range(value.ndim) if axis != channels]
-            low, high = value.amin(others).numpy(), value.amax(others).numpy()
+            channels = value.movedim(axes[name], 0)[..., None]  # a vector has no other axis
+            others = list(range(1, channels.ndim))
+            low, high = channels.amin(others).numpy(), channels.amax(others).numpy()
             seen = ranges.get(name, Range(low, high))
             ranges[name] = Range(np.minimum(seen.low, low), np.maximum(seen.high, high))
     return ranges
@@ -114,23 +99,27 @@ def _scales(peaks: np.ndarray) -> np.ndarray:
     return np.asarray(typical / np.maximum(peaks, typical / _MOST))
 
 
-def _equalise_chain(
-    product: Product, following: list[Product], readers: list[Node], seen: Range
+def _equalise_stream(
+    stream: Stream, readers: Mapping[str, list[Node]], ranges: Mapping[str, Range]
 ) -> None:
-    kinds = {node.op_type for node in readers}
-    direct = kinds <= {"Conv", "Gemm"} and product.takes_bias
-    shifts = np.zeros_like(seen.low)
-    if direct and not any(any(reader.pads) for reader in following):
-        shifts = np.nan_to_num((seen.low + seen.high) / 2, posinf=0, neginf=0)
-    peaks = seen.high - shifts
+    names = _values_of(stream)
+    kinds = {node.op_type for name in names for node in readers[name]}
+    direct = kinds <= {"Conv", "Gemm"} and stream.makers[0].takes_bias and not stream.sums
+    low = np.min([ranges[name].low for name in names], axis=0)
+    high = np.max([ranges[name].high for name in names], axis=0)
+    shifts = np.zeros_like(low)
+    if direct and not any(any(user.pads) for user in stream.users):
+        shifts = np.nan_to_num((low + high) / 2, posinf=0, neginf=0)
+    peaks = high - shifts
     if kinds != {"Relu"}:
-        peaks = np.maximum(peaks, shifts - seen.low)
+        peaks = np.maximum(peaks, shifts - low)
     scales = _scales(peaks)
     if not direct:  # the peak of a channel that is mostly off is uncertain, so go only half way
         scales = np.sqrt(scales)
-    product.scale_outputs(scales, shifts)
-    for reader in following:
-        reader.unscale_inputs(scales, shifts)
+    for maker in stream.makers:
+        maker.scale_outputs(scales, shifts)
+    for user in stream.users:
+        user.unscale_inputs(scales, shifts)
 
 
 def _equalise_head(head: Product, seen: Range) -> None:
