@@ -24,7 +24,7 @@ from frappe_compress.pipeline._plan import plan
 from frappe_compress.reporting._plots import plot_tradeoff
 from frappe_compress.runtime._clock import Timer
 from frappe_compress.runtime._exporter import Exporter
-from frappe_compress.runtime._file import File, plain_answer
+from frappe_compress.runtime._file import File, plain_answer, plain_reference
 from frappe_compress.runtime._onnx import require_onnx
 from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH, Timers, compare
 
@@ -91,8 +91,7 @@ class _Study:
         samples = job._measured.samples.for_files(job.model)
         exporter = Exporter(self.example, False, samples)
         batches = list(samples.batches(samples.plan)) or samples.checks()
-        answers = [plain_answer(job.model, batch) for batch in batches]
-        reference = Reference(batches, answers, samples.judge)
+        reference = plain_reference(job.model, batches, samples.judge)
         skipped = job.skipped
         for budget in [None, *self.budgets]:
             job.skipped = dict(skipped)  # without the reasons of the last budget

@@ -20,14 +20,13 @@ from frappe_compress.model._cost import Call, profile
 from frappe_compress.model._intercept import relink
 from frappe_compress.model._select import Selection
 from frappe_compress.runtime._clock import Timer
+from frappe_compress.runtime._fingerprint import code_of, describe
 from frappe_compress.runtime._heap import in_slower_state
 from frappe_compress.runtime._stopwatch import (
     TORCH,
     Timers,
     at_usual_speed,
-    code_of,
     compare,
-    describe,
     device_of,
     environment,
     time_layer,

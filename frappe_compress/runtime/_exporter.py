@@ -15,10 +15,10 @@ from torch import Tensor, nn
 
 from frappe_compress._settings import VALUES
 from frappe_compress.data._batch import Batch
-from frappe_compress.objective._compare import Judge, Reference
+from frappe_compress.objective._compare import Judge
 from frappe_compress.objective._fidelity import HARMLESS
 from frappe_compress.objective._meaning import decide
-from frappe_compress.runtime._file import INT8, File, plain_answer
+from frappe_compress.runtime._file import INT8, File, plain_answer, plain_reference
 from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._onnx import export, name_outputs, spatial_axes
@@ -41,11 +41,13 @@ class Exporter:
     def __init__(self, example: Batch, any_size: bool, samples: Samples | None = None) -> None:
         self.example = replace(example, observe=None)
         self.samples = samples
-        self._any_size = any_size
+        self.has_other_sizes = False
         if samples is not None:
             # Calibration inputs may have another size, such as crops. Then a file must take both.
             drawn = (*samples.fit[:ROUNDING_SAMPLES], *samples.plan, *samples.verdict)
-            self._any_size |= any(_sizes(batch) != _sizes(example) for batch in drawn)
+            self.has_other_sizes = any(_sizes(batch) != _sizes(example) for batch in drawn)
+        self._any_size = any_size or self.has_other_sizes
+        self._stretched: list[Batch] = []
 
     def build(self, model: nn.Module, precision: str) -> File:
         """The file, with any nodes that rounding harms kept in float, and a word about those."""
@@ -59,8 +61,8 @@ class Exporter:
 
     def trace(self, model: nn.Module) -> Graph:
         """The graph as torch exports it, once it is known to take any batch size."""
-        if self._any_size:
-            _other_sizes(model, self.example)  # for its error
+        if self._any_size and not self._stretched:
+            self._stretched = _other_sizes(model, self.example)
         proto = export(model, self.example, any_size=self._any_size)
         if not _has_free_batch(proto):
             with suppress(Exception):
@@ -88,15 +90,13 @@ class Exporter:
 
     def harmful_nodes(self, model: nn.Module, quantiser: Quantiser) -> list[str]:
         assert self.samples is not None
-        batches = [batch.to(model) for batch in self.samples.checks()]
-        answers = [plain_answer(model, batch) for batch in batches]
-        reference = Reference(batches, answers, self.samples.judge)
+        reference = plain_reference(model, self.samples.checks(), self.samples.judge)
         return quantiser.harmful_nodes(lambda g: reference.compare(File(g).answer).loss, HARMLESS)
 
     def int8_file(self, model: nn.Module, quantiser: Quantiser, floats: Sequence[str] = ()) -> File:
         graph = quantiser.graph([node for node in quantiser.nodes if node not in floats])
         file = File(graph, INT8, tuple(floats), quantiser.float_share(floats))
-        for other in _other_sizes(model, self.example) if self._any_size else ():
+        for other in self._stretched:
             _error(model, file, other, "in int8 at other sizes")
         return file
 
@@ -114,7 +114,7 @@ class Exporter:
         if off > _SAME:
             text = f"onnxruntime's outputs differ from torch's by {off:.3g}% on the example"
             warnings.warn(text, stacklevel=5)
-        for other in _other_sizes(model, example) if self._any_size else ():
+        for other in self._stretched:
             off = _error(model, file, other, "at other sizes")
             if off > _SAME:
                 raise _fixed("at other sizes", other, f"its outputs are {off:.3g}% off")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+import statistics
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -15,6 +16,7 @@ from frappe_compress._state import same_noise
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._logits import from_values
 from frappe_compress.data._outputs import Answer
+from frappe_compress.objective._compare import Judge, Reference
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.runtime._clock import Timer, timed
 from frappe_compress.runtime._onnx import Session, comparable, feed
@@ -25,12 +27,39 @@ if TYPE_CHECKING:
 
 FLOAT, INT8 = PRECISIONS = ("float32", "int8")
 
+_BURST_MS = 40.0
+
 
 def plain_answer(model: nn.Module, batch: Batch) -> Answer:
     """A torch model's answer as its file would give it, to a batch that is for files."""
     with same_noise():
         output = batch.run(model)
     return output if isinstance(output, Answer) else from_values(comparable(output))
+
+
+def plain_reference(model: nn.Module, batches: Iterable[Batch], judge: Judge) -> Reference:
+    """What to compare files with."""
+    moved = [batch.to(model) for batch in batches]
+    return Reference(moved, map(partial(plain_answer, model), moved), judge)
+
+
+def graph_timer(graph: ModelProto, batch: Batch, burst_ms: float) -> Timer:
+    """Each time is the median of the runs in a burst.
+
+    A deployed file runs again and again. After a pause, its threads and the CPU's caches take
+    several short runs to warm up.
+    """
+    session = Session(graph)
+    run = partial(session.session.run, None, feed(session.names, batch))
+    run()  # onnxruntime plans its memory in the first run, and allocates it anew in the second
+
+    def burst() -> float:
+        times = [timed(run)]
+        while sum(times) < burst_ms:
+            times.append(timed(run))
+        return statistics.median_low(times)
+
+    return burst
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +86,7 @@ class File:
         return answer
 
     def timer(self, batch: Batch) -> Timer:
-        session = Session(self.graph)
-        run = partial(session.session.run, None, feed(session.names, batch))
-        run()  # onnxruntime plans its memory in the first run, and allocates it anew in the second
-
-        def timer() -> float:
-            run()  # a deployed file runs again and again, with its weights in the CPU's cache
-            return timed(run)
-
-        return timer
+        return graph_timer(self.graph, batch, _BURST_MS)
 
     def verdict(self, model: nn.Module, samples: Samples) -> Fidelity:
         """Compare it with ``model`` on the verdict's share of ``samples``, which are for files."""

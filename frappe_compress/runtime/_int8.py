@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -83,9 +84,8 @@ class Quantiser:
         self.nodes = [node.output[0] for node in candidates]
         self._grids: dict[str, Grid] = {}
         self._weights: dict[str, Rounded] = {}
-        self._macs: dict[str, int] = {}
+        self._example = batches[0][:1]
         self._calibrate(candidates, batches, rough)
-        self._count_macs(batches[0][:1])
 
     def _calibrate(self, candidates: list[Node], batches: Sequence[Batch], rough: bool) -> None:
         names = [name for node in candidates for name in (*_operands(node), node.output[0])]
@@ -119,7 +119,8 @@ class Quantiser:
             if node.op_type in _MOVES:
                 grids[node.output[0]] = grids[node.input[0]]
 
-    def _count_macs(self, batch: Batch) -> None:
+    @cached_property
+    def _macs(self) -> dict[str, int]:
         kinds = ("Conv", "ConvTranspose", "Gemm", "MatMul")
         nodes = [node for node in self._graph.nodes if node.op_type in kinds]
         probe = self._graph.copy()
@@ -127,13 +128,15 @@ class Quantiser:
         for name in {name for node in nodes for name in (*node.input[:2], node.output[0])}:
             shape_of[name] = probe.new_name(f"{name}_shape")
             probe.nodes.append(probe.new_node("Shape", [name], shape_of[name]))
-        for shapes in values_in(probe, shape_of.values(), [batch]):
+        macs = {}
+        for shapes in values_in(probe, shape_of.values(), [self._example]):
             for node in nodes:
                 names = *node.input[:2], node.output[0]
                 given, weight, result = (shapes[shape_of[name]].tolist() for name in names)
                 each = math.prod(weight[1:]) if "Conv" in node.op_type else given[-1]
                 places = math.prod(given if node.op_type == "ConvTranspose" else result)
-                self._macs[node.output[0]] = each * places
+                macs[node.output[0]] = each * places
+        return macs
 
     def share_of_macs(self, nodes: Collection[str]) -> float:
         return sum(self._macs.get(name, 0) for name in nodes) / (sum(self._macs.values()) or 1)

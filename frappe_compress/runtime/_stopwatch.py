@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-import os
-import platform
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
-from functools import cache, cached_property, partial
-from importlib.metadata import version
-from pathlib import Path
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.modules.conv import _ConvNd
 
 from frappe_compress._cache import remembered
@@ -21,22 +18,107 @@ from frappe_compress._checks import check_choice
 from frappe_compress._state import seeded
 from frappe_compress.blocks._block import placeholder
 from frappe_compress.blocks._layout import Dense
-from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.data._batch import Batch
 from frappe_compress.model._cost import Call
 from frappe_compress.model._intercept import swapped, watched
 from frappe_compress.runtime._clock import Timer, take_turns, timed
-from frappe_compress.runtime._file import File
+from frappe_compress.runtime._file import File, graph_timer
+from frappe_compress.runtime._fingerprint import describe, device_name, machine
 from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._layer_graph import layer_graph, spliced
-from frappe_compress.runtime._onnx import Session, export, feed, require_onnx
+from frappe_compress.runtime._onnx import export, require_onnx
 from frappe_compress.runtime._rewrite import filled, rewrite
 
-TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")
+TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")  # as users name them
 
 _YARDSTICK = (1, 64, 32, 32)  # the input of a convolution that shows how fast the machine is
 _MODEL_SECONDS = 1.5
-_FILE_LAYOUT = 2  # raise it when the rewrites change, so that cached times are measured again
+_LAYER_BURST_MS = 2.0
+_METHOD = 3  # raise it when the rewrites or timers change, so that cached times are measured again
+
+Around = Callable[[], Any]  # gives a context that a model must be in whenever it runs
+
+
+class Torch:
+    """Times modules as they are. ``OnnxRuntime`` has the same methods."""
+
+    def version(self) -> str:
+        return str(torch.__version__)
+
+    def width(self, layer: Dense, rank: int) -> int:
+        """The channels that a block of this rank has when it runs."""
+        return rank
+
+    def dense(self, original: Any, plain: Dense) -> Any:
+        """Which of a model's own module and the plain layer that equals it is timed."""
+        return original
+
+    def layer_timers(self, modules: Sequence[Any], call: Call) -> list[Timer]:
+        """A timer for a dense layer and each block after it."""
+        weight = modules[0].weight
+        inputs = _made_up_inputs(call).to(weight)
+        if call.channels_last:
+            inputs = inputs.movedim(1, -1).contiguous().movedim(-1, 1)
+        return [partial(timed, partial(m.forward, inputs), weight.device) for m in modules]
+
+    def layer_times(self, times: list[float]) -> list[float]:
+        """The modules' own times, from those of ``layer_timers``."""
+        return times
+
+    def model_timer(self, timers: Timers, blocks: Mapping[Any, Any], around: Around) -> Timer:
+        return partial(timers.run_with, blocks, around)
+
+
+@dataclass(frozen=True)
+class OnnxRuntime:
+    """Times graphs that are laid out as the exported file would be."""
+
+    int8: bool
+
+    def version(self) -> str:
+        import onnxruntime
+
+        return str(onnxruntime.__version__)
+
+    def width(self, layer: Dense, rank: int) -> int:
+        has_kernel = math.prod(layer.weight.shape[2:]) > 1
+        return filled(rank, self.int8) if has_kernel else rank
+
+    def dense(self, original: Any, plain: Dense) -> Any:
+        return plain
+
+    def layer_timers(self, modules: Sequence[Any], call: Call) -> list[Timer]:
+        """One more timer, for no layer at all, shows the overhead."""
+        inputs = _made_up_inputs(call)
+        spatial = not isinstance(modules[0], nn.Linear)
+        if spatial and inputs.ndim < modules[0].weight.ndim:
+            inputs = inputs[None]
+        graphs = [layer_graph(m, inputs.shape, spatial, self.int8) for m in (*modules, None)]
+        if self.int8:
+            inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
+        else:
+            graphs = [rewrite(Graph(graph), int8=False).to_proto() for graph in graphs]
+        batch = Batch((inputs,), len(inputs))
+        return [graph_timer(graph, batch, _LAYER_BURST_MS) for graph in graphs]
+
+    def layer_times(self, times: list[float]) -> list[float]:
+        *times, overhead = times
+        return [time - min(overhead, 0.8 * min(times)) for time in times]
+
+    def model_timer(self, timers: Timers, blocks: Mapping[Any, Any], around: Around) -> Timer:
+        with around():
+            graph, batch = timers.graph_with(blocks)
+        laid_out = rewrite(Graph(graph), self.int8)
+        proto = Quantiser(laid_out, [batch]).graph() if self.int8 else laid_out.to_proto()
+        return File(proto).timer(batch)
+
+
+_BY_NAME: dict[str, Torch | OnnxRuntime] = {
+    TORCH: Torch(),
+    ONNX: OnnxRuntime(int8=False),
+    INT8: OnnxRuntime(int8=True),
+}
 
 
 def check_runtime(runtime: Any) -> None:
@@ -49,11 +131,9 @@ def device_of(model: nn.Module) -> torch.device:
     return next((p.device for p in model.parameters()), torch.device("cpu"))
 
 
-def graph_timer(graph: Any, batch: Batch) -> Timer:
-    session = Session(graph)
-    run = partial(session.session.run, None, feed(session.names, batch))
-    run()  # onnxruntime plans its memory in the first run, and allocates it anew in the second
-    return partial(timed, run)
+def _made_up_inputs(call: Call) -> Tensor:
+    with seeded(0):
+        return torch.rand(call.before, device="cpu")
 
 
 class Timers:
@@ -63,7 +143,11 @@ class Timers:
     """
 
     def __init__(self, model: nn.Module, batch: Batch, runtime: str) -> None:
-        self._model, self._batch, self._runtime = model, batch.to(model), runtime
+        self._model, self._batch = model, batch.to(model)
+        self._runtime = _BY_NAME[runtime]
+
+    def of(self, blocks: Mapping[Any, Any], around: Around = nullcontext) -> Timer:
+        return self._runtime.model_timer(self, blocks, around)
 
     @cached_property
     def _graph(self) -> tuple[Any, list[nn.Module]]:
@@ -73,54 +157,19 @@ class Timers:
             self._batch.run(self._model)
         return export(self._model, self._batch), calls
 
-    def of(self, blocks: Mapping[Any, Any], around: Callable[[], Any] = nullcontext) -> Timer:
-        """``around`` gives a context that the model must be in whenever it runs."""
-        model, batch = self._model, self._batch
-        if self._runtime == TORCH:
+    def graph_with(self, blocks: Mapping[Any, Any]) -> tuple[Any, Batch]:
+        """The graph, and its input."""
+        graph = spliced(*self._graph, blocks) if blocks else self._graph[0]
+        if graph is None:
+            with swapped(self._model, blocks):
+                graph = export(self._model, self._batch)
+        return graph, self._batch
 
-            def run() -> float:
-                with around(), swapped(model, blocks):
-                    return timed(partial(batch.map(torch.clone).call, model), device_of(model))
-
-            return run
-        with around():
-            graph = spliced(*self._graph, blocks) if blocks else self._graph[0]
-            if graph is None:
-                with swapped(model, blocks):
-                    graph = export(model, batch)
-        laid_out = rewrite(Graph(graph), int8=self._runtime == INT8)
-        if self._runtime == INT8:
-            return File(Quantiser(laid_out, [batch]).graph()).timer(batch)
-        return File(laid_out.to_proto()).timer(batch)
-
-
-def describe(module: nn.Module) -> list[Any]:
-    """All that shows what ``module`` does: its code, plain attributes and kinds of weights."""
-    return [
-        (
-            type(part).__qualname__,
-            code_of(part.forward),
-            {n: _plain(value) for n, value in vars(part).items() if not n.startswith("_frappe")},
-            [
-                (p.shape, p.stride(), p.dtype, _device_name(p.device))
-                for p in part.parameters(False)
-            ],
-            len(part._forward_hooks) + len(part._forward_pre_hooks),
-        )
-        for part in module.modules()
-    ]
-
-
-def _plain(value: Any) -> Any:
-    """Numbers and text as they are, and of anything else only the name that a function has."""
-    plain = all(isinstance(leaf, str | int | float | None) for leaf in leaves(value))
-    return value if plain else getattr(value, "__qualname__", None)
-
-
-def code_of(function: Any) -> Any:
-    if (code := getattr(function, "__code__", None)) is None:
-        return None
-    return code.co_code, code.co_names, list(map(_plain, code.co_consts))
+    def run_with(self, blocks: Mapping[Any, Any], around: Around) -> float:
+        """The milliseconds of one run in torch."""
+        with around(), swapped(self._model, blocks):
+            run = partial(self._batch.map(torch.clone).call, self._model)
+            return timed(run, device_of(self._model))
 
 
 def compare(timers: Sequence[Timer]) -> list[float]:
@@ -141,45 +190,19 @@ def time_layer(
     ``layers`` are the model's own module and the plain layer that equals it.
     """
     original, layer = layers
-    weight = layer.weight
+    engine = _BY_NAME[runtime]
     settings = (describe(original), call, form, tuple(ranks))
 
     def measure() -> list[float]:
-        widths = list(ranks)
-        if runtime != TORCH and math.prod(weight.shape[2:]) > 1:
-            widths = [filled(rank, int8=runtime == INT8) for rank in ranks]
+        widths = [engine.width(layer, rank) for rank in ranks]
         distinct = sorted(set(widths))
-        blocks = (placeholder(layer, width, form) for width in distinct)
-        modules = [original if runtime == TORCH else layer, *blocks]
-        timers = _layer_timers(modules, call, runtime)
-        times = at_usual_speed(timers, runtime, weight.device, seconds)
-        if runtime != TORCH:
-            *times, overhead = times
-            times = [time - min(overhead, 0.8 * min(times)) for time in times]
-        return [times[0], *(times[1 + distinct.index(width)] for width in widths)]
+        blocks = [placeholder(layer, width, form) for width in distinct]
+        timers = engine.layer_timers([engine.dense(original, layer), *blocks], call)
+        times = at_usual_speed(timers, runtime, layer.weight.device, seconds)
+        dense, *of_blocks = engine.layer_times(times)
+        return [dense, *(of_blocks[distinct.index(width)] for width in widths)]
 
     return remembered("timings", (settings, environment(runtime)), measure)
-
-
-def _layer_timers(modules: Sequence[Any], call: Call, runtime: str) -> list[Timer]:
-    """A timer for a dense layer and each block after it. In onnxruntime, one for no layer too."""
-    weight = modules[0].weight
-    with seeded(0):
-        inputs = torch.rand(call.before, device="cpu")
-    if runtime == TORCH:
-        inputs = inputs.to(weight)
-        if call.channels_last:
-            inputs = inputs.movedim(1, -1).contiguous().movedim(-1, 1)
-        return [partial(timed, partial(m.forward, inputs), weight.device) for m in modules]
-    spatial, int8 = not isinstance(modules[0], nn.Linear), runtime == INT8
-    if spatial and inputs.ndim < weight.ndim:
-        inputs = inputs[None]
-    graphs = [layer_graph(module, inputs.shape, spatial, int8) for module in (*modules, None)]
-    if int8:
-        inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
-    else:
-        graphs = [rewrite(Graph(graph), int8=False).to_proto() for graph in graphs]
-    return [graph_timer(graph, Batch((inputs,), len(inputs))) for graph in graphs]
 
 
 def at_usual_speed(
@@ -193,37 +216,16 @@ def at_usual_speed(
     with seeded(0):
         layer = nn.Conv2d(_YARDSTICK[1], _YARDSTICK[1], 3, padding=1, device="cpu")
     layer.to(device, torch.float32)
-    once = _layer_timers([layer], Call(0, _YARDSTICK, _YARDSTICK, True), runtime)[0]
+    once = _BY_NAME[runtime].layer_timers([layer], Call(0, _YARDSTICK, _YARDSTICK, True))[0]
 
     def yardstick() -> float:
         return min(once(), once())  # the first run also refills the CPU's caches
 
     *times, now = take_turns([*timers, yardstick], seconds)
-    settings = "yardstick", _device_name(device), environment(runtime)
+    settings = "yardstick", device_name(device), environment(runtime)
     return [time * remembered("timings", settings, lambda: now) / now for time in times]
 
 
 def environment(runtime: str) -> tuple[Any, ...]:
     """Everything besides the layer that a time depends on."""
-    library = torch.__version__ if runtime == TORCH else _version("onnxruntime")
-    return _machine(), runtime, _FILE_LAYOUT, str(library), torch.get_num_threads()
-
-
-@cache
-def _version(library: str) -> str:
-    return str(__import__(library).__version__)
-
-
-@cache
-def _machine() -> tuple[Any, ...]:
-    processor = platform.processor()
-    with suppress(OSError):  # on Linux that is only the architecture
-        lines = Path("/proc/cpuinfo").read_text(encoding="utf-8").split("\n\n")[0].splitlines()
-        processor = " ".join(
-            line for line in lines if line.startswith(("model", "flags", "Features"))
-        )
-    return platform.node(), processor, os.cpu_count(), version("frappe-compress")
-
-
-def _device_name(device: torch.device) -> str:
-    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+    return machine(), runtime, _METHOD, _BY_NAME[runtime].version(), torch.get_num_threads()

@@ -77,26 +77,37 @@ class BlockSearch:
     def _first_plan(self, dense: Candidate, room: float) -> Ranks | None:
         """The plan that is expected to use up the ``room``, or else the mildest that would win."""
         runtime, kind = _RUNTIMES[dense.precision], f"Blocks in {dense.precision}"
-        winning = _WORTH_A_FIT * self._race.leader.ms
+        leading = self._race.leader.ms
+        winning = _WORTH_A_FIT * leading
         with self._selection.plain(self._model):
             menus = Menus(self._timing, runtime)
-            if self._ms(dense, menus.ranks(cheapest(menus.plain()))) > winning:
+            thinnest = self._ms(dense, menus.ranks(cheapest(menus.plain())))
+            if thinnest > winning:
                 self._race.note(f"{kind} were not fitted: even the thinnest would gain too little.")
                 return None
-            bound = self._race.gauge.first_guess * room / (self._race.drop or 1)
-            if self._points:
-                bound = next_bound(self._points, room, _NEAR)
             menus = Menus(self._job, runtime)
+            bound = self._expected_bound(room)
+            if bound is None:  # the best plan may have any time between these two
+                halfway = min(math.sqrt(thinnest * leading), winning)
+                return menus.within_cost(menus.dense * halfway / dense.ms)
             ranks = menus.within_loss(bound)
             if self._ms(dense, ranks) <= winning:
                 return ranks
             ranks = menus.within_cost(menus.dense * winning / dense.ms)
-            known = self._points or not self._race.gauge.scored
-            hopeless = known and estimated_loss(self._job, ranks) > _REACH * bound
-            if hopeless or self._ms(dense, ranks) > CLEAR * self._race.leader.ms:
+            if estimated_loss(self._job, ranks) > _REACH * bound:
                 self._race.note(f"{kind} were not fitted: those that would win lose too much.")
                 return None
+            if self._ms(dense, ranks) > CLEAR * leading:
+                self._race.note(f"{kind} were not fitted: those within the loss gain too little.")
+                return None
             return ranks
+
+    def _expected_bound(self, room: float) -> float | None:
+        """The estimated loss of a plan that would use up the ``room``, if anything shows it."""
+        if self._points:
+            return next_bound(self._points, room, _NEAR)
+        guess = self._race.gauge.first_guess
+        return None if guess is None else guess * room / (self._race.drop or 1)
 
     def _next_plan(self, dense: Candidate, bound: float, tried: list[Ranks]) -> Ranks | None:
         with self._selection.plain(self._model):

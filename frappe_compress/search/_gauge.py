@@ -12,11 +12,9 @@ from torch import Tensor, nn
 from frappe_compress._state import seeded
 from frappe_compress.data._batch import Batch, map_leaves
 from frappe_compress.data._reader import Reader
-from frappe_compress.objective._compare import Reference
-from frappe_compress.objective._fidelity import HARMLESS
 from frappe_compress.objective._scores import Scorer
 from frappe_compress.pipeline.rules._tolerance import Tolerance, largest_figure
-from frappe_compress.runtime._file import File, plain_answer
+from frappe_compress.runtime._file import File, plain_reference
 from frappe_compress.sampling._samples import Samples, draw_own
 
 _LOSS_OF_A_POINT = 0.01  # about the fidelity loss at which a classifier loses one
@@ -34,14 +32,14 @@ class Gauge(Protocol):
     floor
         What ``loss`` gives for a file that loses nothing. It is that margin.
     first_guess
-        A fidelity loss at which to start looking for the limit.
+        A fidelity loss at which to start looking for the limit. For a metric none is known.
     """
 
     scored: bool
     unit: str
     doubts: tuple[str, ...]
     floor: float
-    first_guess: float
+    first_guess: float | None
 
     def loss(self, file: File) -> float: ...
 
@@ -50,6 +48,7 @@ class Compared:
     """By the file's outputs against the dense model's."""
 
     scored = False
+    first_guess: float | None
 
     def __init__(self, model: nn.Module, samples: Samples, limit: Tolerance, seed: int) -> None:
         batches, judge = list(samples.batches(samples.plan)), samples.judge
@@ -58,9 +57,7 @@ class Compared:
             batches, judge = draw_own(model, samples, reader, limit.data, seed)
         if not batches:
             raise ValueError("calibration has too few samples to compare files on; give more")
-        batches = [batch.to(model) for batch in batches]
-        answers = [plain_answer(model, batch) for batch in batches]
-        self._reference = Reference(batches, answers, judge)
+        self._reference = plain_reference(model, batches, judge)
         unchanged = self._reference.unchanged()
         self.doubts = unchanged.doubts
         self.floor = largest_figure(unchanged)
@@ -89,8 +86,9 @@ class Scored:
         self.unit = "points" if limit.metric is None else self._scorer.name
         self.doubts: tuple[str, ...] = ()
         self.floor = 0.0
-        self.first_guess = 2 * HARMLESS
+        self.first_guess: float | None = None
         if limit.metric is None:  # labels count, unless the model cannot read their inputs
+            self.first_guess = _LOSS_OF_A_POINT * limit.drop
             compared = Compared(model, samples, limit, seed)
             if compared.floor == math.inf:
                 self.doubts, self.floor = compared.doubts, math.inf
