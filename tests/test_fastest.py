@@ -89,6 +89,7 @@ def test_blocks_that_cannot_win_are_not_even_measured(trained, tmp_path, clock, 
     assert b"QuantizeLinear" in (tmp_path / "m.onnx").read_bytes() and not ranks(result.model)
 
 
+@pytest.mark.filterwarnings("error:.*loses more than")
 def test_a_tolerance_that_nothing_meets_gives_the_dense_float_file(trained, tmp_path):
     result = fc.fastest(trained, IMAGES[:200], tmp_path / "m.onnx", drop=0, outputs="values")
     assert result.speedup == 1 and "is the dense float model, since" in str(result)
@@ -122,6 +123,15 @@ def test_a_metric_gets_each_file_in_the_models_place(trained, tmp_path, clock):
     score = 100 * float((run(path, data[0]).argmax(1) == data[1]).float().mean())
     assert result.chosen.loss == pytest.approx(metric(Keyed(trained), data) - score, abs=1e-3)
     assert result.chosen.loss <= 3
+
+
+def test_a_loss_that_was_seen_at_another_size_says_so(tmp_path):
+    model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), nn.Conv2d(4, 4, 3))
+    options = {"drop": 3, "progress": False, "effort": 0.25}
+    for side in (8, 12):
+        inputs, example = torch.randn(64, 3, 8, 8), torch.randn(1, 3, side, side)
+        result = fc.fastest(model, inputs, tmp_path / "m.onnx", example_input=example, **options)
+        assert ("another size than the example" in str(result)) == (side != 8)
 
 
 def test_a_model_with_nothing_to_decompose_still_gets_a_file(tmp_path):

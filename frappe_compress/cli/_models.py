@@ -9,7 +9,7 @@ import logging
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -31,6 +31,7 @@ from frappe_compress.runtime._file import File
 from frappe_compress.runtime._onnx import require_onnx
 from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH
 from frappe_compress.sampling._samples import Samples
+from frappe_compress.search._fastest import Outcome
 from frappe_compress.search._result import Result
 from frappe_compress.training._ledger import OtherSweepError
 from frappe_compress.training._verdict import against_teacher
@@ -48,20 +49,20 @@ def _rule(args: Namespace, task: Task, runtime: str) -> RankSpec:
     return args.rank or fc.Frappe()
 
 
+class _Saved(NamedTuple):
+    text: str
+    facts: dict[str, Any]
+    verdict: Fidelity | None
+
+
 def run_compress(args: Namespace) -> tuple[str, Any]:
     onnx = args.output.suffix.lower() == ".onnx"
+    _check_options(args, onnx)
     precision = args.precision or ("int8" if onnx and args.runtime == INT8 else "float32")
-    for option in ("precision", "any-size", "save-weights"):
-        if getattr(args, option.replace("-", "_")) and not onnx:
-            raise ValueError(f"--{option} is for an output that ends in .onnx")
-    if args.runtime and args.time is None:
-        raise ValueError("--runtime goes with --time")
-    if onnx:
-        require_onnx("an .onnx output")
+    runtime = INT8 if precision == "int8" else ONNX if onnx else args.runtime or TORCH
     task = Task(args)
     if args.epochs or precision == "int8":
         task.require("--epochs" if args.epochs else "int8")
-    runtime = INT8 if precision == "int8" else ONNX if onnx else args.runtime or TORCH
     searched = None
     samples: Samples | None
     if onnx and args.drop is not None:
@@ -73,20 +74,13 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     if args.epochs:
         _finetune(args, task, model, dense)
         searched = None  # its file is of the weights before the training
-    verdict = fidelity(model)
-    if not onnx:
-        fc.save(model, args.output)
-        saved = f"Saved {args.output}"
-        facts: dict[str, Any] = {"output": str(args.output)}
-    elif searched is not None:
-        verdict = searched.result.fidelity
-        rounding = _against(model, searched.file, samples)
-        saved, facts = write(args, task, model, searched.file, rounding)
+    if searched is not None:
+        saved = _save_searched(args, task, searched)
+    elif onnx:
+        saved = _save_exported(args, task, model, dense, precision, samples)
     else:
-        file, rounding = export(args, task, model, precision, samples)
-        if rounding is not None:
-            verdict = _verdict_on(file, args, task, model, dense, samples)
-        saved, facts = write(args, task, model, file, rounding)
+        fc.save(model, args.output)
+        saved = _Saved(f"Saved {args.output}", {"output": str(args.output)}, fidelity(model))
     if args.save_weights:
         fc.save(model, args.save_weights)
     if searched is None:
@@ -95,23 +89,67 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         table = fc.summary(model, task.example, **options)
     else:
         table = _timed_as(searched.result, fc.summary(model, task.example, forward=task.forward))
-    table = replace(table, fidelity=verdict)
-    text, result, scores = str(table), json.loads(table.to_json()), None
+    table = replace(table, fidelity=saved.verdict)
+    text, facts = _describe(args, task, model, dense, table, saved)
+    last = _last_word(args.output, table)
+    if searched is not None and searched.result.chosen is searched.result.candidates[0]:
+        last = searched.result.sentence()
+    return f"{text}\n{last}", facts
+
+
+def _check_options(args: Namespace, onnx: bool) -> None:
+    for option in ("precision", "any-size", "save-weights"):
+        if getattr(args, option.replace("-", "_")) and not onnx:
+            raise ValueError(f"--{option} is for an output that ends in .onnx")
+    if args.runtime and args.time is None:
+        raise ValueError("--runtime goes with --time")
+    if onnx:
+        require_onnx("an .onnx output")
+
+
+def _save_searched(args: Namespace, task: Task, searched: Outcome) -> _Saved:
+    result, file, samples = searched
+    rounding = _against(result.model, file, samples)
+    return _Saved(*write(args, task, result.model, file, rounding), result.fidelity)
+
+
+def _save_exported(
+    args: Namespace,
+    task: Task,
+    model: nn.Module,
+    dense: nn.Module,
+    precision: str,
+    samples: Samples | None,
+) -> _Saved:
+    verdict = fidelity(model)
+    file, rounding = export(args, task, model, precision, samples)
+    if rounding is not None:
+        verdict = _verdict_on(file, args, task, model, dense, samples)
+    return _Saved(*write(args, task, model, file, rounding), verdict)
+
+
+def _describe(
+    args: Namespace,
+    task: Task,
+    model: nn.Module,
+    dense: nn.Module,
+    table: fc.Summary,
+    saved: _Saved,
+) -> tuple[str, dict[str, Any]]:
+    """Score the models and write the report. Return what is printed, as text and for JSON."""
+    text, facts, scores = str(table), json.loads(table.to_json()), None
     if task.scored:
         _log.info("scoring on the test split")
         scores = task.score(dense), task.score(model)
         text += f"\nTest {task.name}: {task.show(scores[0])} -> {task.show(scores[1])}"
         text += task.test_caveat
-        result["dense_accuracy"], result["accuracy"] = scores
-        scores = scores[0], facts.get("onnx_accuracy", scores[1])
+        facts["dense_accuracy"], facts["accuracy"] = scores
+        scores = scores[0], saved.facts.get("onnx_accuracy", scores[1])
     if args.report:
         names = [name for name, layer in named_layers(model).items() if isinstance(layer, CPBlock)]
         estimate = _only_estimate(dense, names, args)
         fc.report(table, args.report, accuracy=scores, metric=task.name, estimate=estimate)
-    last = _last_word(args.output, table)
-    if searched is not None and searched.result.chosen is searched.result.candidates[0]:
-        last = searched.result.sentence()
-    return f"{text}\n{saved}\n{last}", {**result, **facts, "data": task.data and task.data.origin}
+    return f"{text}\n{saved.text}", {**facts, **saved.facts, "data": task.data and task.data.origin}
 
 
 def _compress(args: Namespace, task: Task, runtime: str) -> Samples | None:

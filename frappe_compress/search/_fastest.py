@@ -33,6 +33,11 @@ from frappe_compress.search._gauge import Compared, Gauge, Scored
 from frappe_compress.search._race import CLEAR, Race
 from frappe_compress.search._result import Candidate, Result
 
+_OTHER_SIZES = (
+    "The calibration inputs have another size than the example. Inputs of that size may lose "
+    "more, above all if they hold finer detail, so score the file on some."
+)
+
 
 class Outcome(NamedTuple):
     result: Result
@@ -133,6 +138,8 @@ def search(
             del graph
             _try_blocks(blocks, race, int8, precisions)
         race.time_again()
+        if exporter.has_other_sizes and race.best.place:
+            race.note(_OTHER_SIZES)
         best = race.best
         fidelity = best.file.verdict(own, for_files)
         in_torch = verdict(own, best.blocks, samples, settings) if best.blocks else None
@@ -204,7 +211,8 @@ def _try_blocks(
 def _caution(result: Result, gauge: Gauge) -> None:
     fidelity = result.fidelity
     interval = fidelity.drop_interval or fidelity.scaled_interval
-    if not gauge.scored and interval is not None and interval[0] > result.drop:
+    estimated = not gauge.scored and result.chosen is not result.candidates[0]
+    if estimated and interval is not None and interval[0] > result.drop:
         warnings.warn(
             f"{result.path} loses more than {result.drop:g} on the inputs that the search did not "
             f"see, so give it more, or a smaller drop. {fidelity}",
