@@ -28,11 +28,7 @@ CASES = {
     "alexnet": ("AlexNet", "top-1 (%)", 0.5),
     "dncnn": ("DnCNN", "PSNR (dB)", 0.15),
     "crepe": ("CREPE", "pitches right (%)", 0.5),
-    "taesd": (
-        "TAESD",
-        "dB from dense (at most 40)",
-        1.0,
-    ),  # its metric's unit is the error at 32 dB
+    "taesd": ("TAESD", "dB from dense (at most 40)", 1.0),  # the metric counts errors of 32 dB
     "squeezenet": ("SqueezeNet", "top-1 (%)", 1.0),
     "lite0": ("EfficientNet-Lite0", "top-1 (%)", 1.0),
     "wnet": ("W-Net", "Dice (%)", 1.0),
@@ -59,6 +55,8 @@ def run(args: argparse.Namespace, name: str) -> dict[str, Any]:
     calibration, metric = inputs, None
     if net.labels is None:
         calibration, held_out = inputs.tensor_split([len(inputs) * 2 // 3])
+        if name == "crepe":  # half a point of a third of its frames would be less than two
+            held_out = inputs
         metric = metric_for(name, zoo_module(args.zoo), net.model, held_out)
     options = {"drop": CASES[name][2], "metric": metric, "example_input": example}
     cost = measure(

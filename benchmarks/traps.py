@@ -18,6 +18,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from PIL import Image
@@ -25,6 +26,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import frappe_compress as fc
+from benchmarks.files import Deployed
 from benchmarks.measure import recorded_warnings
 from benchmarks.named_layer import BYTES, SIGNED, UNIT, Rescaled
 from benchmarks.upscaler import psnr, trained_upscaler
@@ -35,7 +37,7 @@ from models import resnet20
 from recipes.common import arguments, count_macs, header, images, row, trained, zoo_module
 
 CASES = ["sound", "clips", "scale", "skew", "heads", "other_heads", "regression", "gan"]
-CASES += ["finetuned", "folders", "callback", "upscaler", "crepe"]
+CASES += ["finetuned", "folders", "callback", "upscaler", "crepe", "int8"]
 QUARTER = fc.Budget(macs=0.25)
 LAST_BLOCKS = dict.fromkeys(("layer3.1.conv1", "layer3.1.conv2", "layer3.2.conv*"), 48)
 # CIFAR-10's classes that fly, have wheels, are animals, have fur, and are ridden.
@@ -249,6 +251,35 @@ class Traps:
         lost = task.score(task.model()) - task.score(small)
         yield "crepe at an eighth of the MACs", said(small, inputs, caught), lost
 
+    def int8(self) -> Iterator[Row]:
+        model = four_classes(pretrained=True)
+        chosen = self.classes < 4
+        pictures = F.interpolate(self.train[chosen], 64, mode="bilinear")
+        optimizer = torch.optim.AdamW(model.parameters(), 3e-4)
+        for batch, labels in zip(pictures.split(32), self.classes[chosen].split(32), strict=True):
+            optimizer.zero_grad()
+            F.cross_entropy(model(batch), labels).backward()
+            optimizer.step()
+        with tempfile.TemporaryDirectory() as folder:
+            weights, data = Path(folder, "tuned.pt"), Path(folder, "four.npz")
+            torch.save(model.state_dict(), weights)
+            test = F.interpolate(self.test[self.answers < 4], 64, mode="bilinear")
+            np.savez(data, images=pictures.numpy())
+            line = f"benchmarks.traps:four_classes --weights {weights} --data {data}"
+            output = Path(folder, "small.onnx")
+            result = cli(f"{line} --drop 1 --precision int8", output)
+            answers = [outputs(model, test), Deployed(output)(test)]
+        right = [got.argmax(1) == self.answers[self.answers < 4] for got in answers]
+        dense, small = (100 * float(each.float().mean()) for each in right)
+        case = "ResNet-18 tuned to four classes, --drop 1 --precision int8"
+        yield case, fc.Fidelity(**result["fidelity"]), f"{dense - small:.2f} of {dense:.2f}"
+
+
+def four_classes(pretrained: bool = False) -> nn.Module:
+    import timm
+
+    return timm.create_model("resnet18.a1_in1k", pretrained, num_classes=4)
+
 
 class Gan(nn.Module):
     def __init__(self, generator: nn.Module, discriminator: nn.Module) -> None:
@@ -292,11 +323,12 @@ def said(model: nn.Module, inputs: Tensor, caught: list[Any]) -> str:
     return f"{fidelity}{' [warned]' if caught else ''}"
 
 
-def cli(line: str) -> Any:
+def cli(line: str, output: Path | None = None) -> Any:
     printed = io.StringIO()
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(printed):
+        output = output or Path(folder, "small.safetensors")
         with redirect_stderr(io.StringIO()) as errors:
-            status = command(f"compress {line} -o {folder}/small.safetensors --json".split())
+            status = command(f"compress {line} -o {output} --json".split())
         if status:
             raise SystemExit(errors.getvalue())
     return json.loads(printed.getvalue())
