@@ -11,7 +11,7 @@ import torch
 from onnxruntime import quantization
 from torch import Tensor, nn
 
-_ROUNDS, _BURST_SECONDS = 7, 0.12
+_ROUNDS, _BURST_SECONDS = 15, 0.12
 
 
 class Deployed:

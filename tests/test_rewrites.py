@@ -105,3 +105,21 @@ class Tapped(nn.Module):
 def test_values_that_are_read_twice_keep_their_shapes():
     for graph in rewritten(Tapped(), torch.randn(2, 16, 7, 1)):
         assert [len(conv.weight) for conv in products(graph)] == [6, 6, 2]
+
+
+@pytest.mark.parametrize(
+    ("conv", "size", "added"),
+    [
+        ((3, 8, 7, 2, 3), (12, 10), "SpaceToDepth"),
+        ((3, 8, (6, 3), 2, (2, 0)), (12, 10), "SpaceToDepth"),
+        ((1, 8, (2, 5), 2, (1, 2)), (8, 8), "SpaceToDepth"),
+        ((3, 8, 3, 2, 1), (12, 9), "Pad"),
+        ((3, 8, 3, 2, 2, 2), (12, 10), "Pad"),
+        ((1, 8, 3, 1, 1), (8, 8), None),
+    ],
+)
+def test_an_int8_stem_gets_its_channels_by_fours(conv, size, added):
+    plain, wide = rewritten(nn.Sequential(nn.Conv2d(*conv)), torch.randn(2, conv[0], *size))
+    assert kinds(plain) == ["Conv"]
+    assert kinds(wide) == ([added, "Conv"] if added else ["Conv"])
+    assert added is None or products(wide)[0].weight.shape[1] % 4 == 0

@@ -6,6 +6,7 @@ import numpy as np
 
 from frappe_compress.runtime._graph import Graph, Node, attribute, set_attribute
 from frappe_compress.runtime._products import Product, products
+from frappe_compress.runtime._stem import widen_stem
 
 _SLIDING = ("Conv", "MaxPool", "AveragePool")
 _ELEMENTWISE = ("Relu", "LeakyRelu", "Clip", "Sigmoid", "Tanh", "HardSwish", "HardSigmoid")
@@ -25,6 +26,8 @@ def rewrite(graph: Graph, int8: bool) -> Graph:
     delay_upsampling(graph)
     turn_columns(graph)
     fill_vectors(graph, int8)
+    if int8:
+        widen_stem(graph)
     graph.prune()
     return graph
 
