@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -128,6 +129,20 @@ def test_equalising_keeps_one_large_channel_of_a_sum_from_drowning_the_others(mo
     equalised = error()
     monkeypatch.setattr(_int8, "equalise", lambda graph, batches: None)
     assert equalised < 0.25 * error()
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="a sum is equalised only half way, so the export keeps these layers in float",
+)
+def test_one_large_channel_in_a_residual_sum_does_not_drown_the_others(tmp_path):
+    model, inputs, path = Residual().eval(), torch.randn(96, 3, 10, 10), tmp_path / "m.onnx"
+    fc.export_onnx(model, inputs[:1], path, precision="int8", calibration=inputs[:64])
+    (output,) = run(path, inputs[64:]).values()
+    assert relative(output, model(inputs[64:])) < 0.1
+    operations = [node.op_type for node in onnx.load(path).graph.node]
+    assert operations.count("QuantizeLinear") >= 5  # so nothing was left in float
 
 
 class Detections(NamedTuple):
