@@ -19,14 +19,19 @@ _MOST_IN_MEMORY = 2**26  # characters of JSON
 _memory: dict[tuple[Path | None, str], str] = {}
 
 
-def remembered(kind: str, settings: Any, build: Callable[[], T]) -> T:
+def cached(kind: str, settings: Any, build: Callable[[], T]) -> T:
     """Return ``build()``, which must depend on nothing but the ``repr`` of ``settings``."""
-    folder, key = _folder(), digest(repr(settings))
+    folder = _folder()
+    key = digest(repr(settings))
     if (folder, key) not in _memory:
         if sum(map(len, _memory.values())) > _MOST_IN_MEMORY:
             _memory.clear()
-        path = folder and folder / f"{kind}-{key[:32]}.json"
-        _memory[folder, key] = _read(path, key) or _write(path, key, json.dumps(build()))
+        path = None if folder is None else folder / f"{kind}-{key[:32]}.json"
+        text = _read(path, key)
+        if text is None:
+            text = json.dumps(build())
+            _write(path, key, text)
+        _memory[folder, key] = text
     return cast(T, json.loads(_memory[folder, key]))
 
 
@@ -44,20 +49,22 @@ def _folder() -> Path | None:
 
 
 def _read(path: Path | None, key: str) -> str | None:
+    if path is None:
+        return None
     try:
-        stored = json.loads(path.read_text(encoding="utf-8")) if path else {}
-        # LightGBM's parser can crash the process on a damaged model, so check before it sees one.
+        stored = json.loads(path.read_text(encoding="utf-8"))
         text = json.dumps(stored["value"])
+        # LightGBM's parser can crash the process on a damaged model, so check before it sees one.
         return text if stored["sha256"] == digest(key + text) else None
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None  # missing or damaged
 
 
-def _write(path: Path | None, key: str, text: str) -> str:
-    if path is not None:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            write_text(path, f'{{"sha256": "{digest(key + text)}", "value": {text}}}')
-        except OSError as error:
-            _log.warning("could not write to the cache in %s: %s", path.parent, error)
-    return text
+def _write(path: Path | None, key: str, text: str) -> None:
+    if path is None:
+        return
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_text(path, f'{{"sha256": "{digest(key + text)}", "value": {text}}}')
+    except OSError as error:
+        _log.warning("could not write to the cache in %s: %s", path.parent, error)

@@ -30,7 +30,8 @@ def check_rank(value: Any, name: str = "rank") -> int:
 
 
 def check_seed(value: Any) -> int:
-    if (seed := check_count(value, "seed", 0)) >= 2**64:
+    seed = check_count(value, "seed", 0)
+    if seed >= 2**64:
         raise ValueError(f"seed must be below 2**64, got {seed}")
     return seed
 
@@ -82,7 +83,8 @@ def check_tensor(value: Any, name: str, least_order: int) -> Tensor:
     tensor: Tensor = value.detach().to_dense()
     if tensor.dtype != torch.float64:
         tensor = tensor.float()
-    if bad := tensor.numel() - int(tensor.isfinite().sum()):
+    bad = tensor.numel() - int(tensor.isfinite().sum())
+    if bad:
         raise ValueError(
             f"{name} has {bad:,} NaN or infinite values; fill them first, as with numpy.nan_to_num"
         )

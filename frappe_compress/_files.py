@@ -27,7 +27,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     scratch = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.tmp{target.suffix}")
     try:
         scratch.touch()
-        mode = (target if target.exists() else scratch).stat().st_mode
+        template = target if target.exists() else scratch
+        mode = template.stat().st_mode
         yield scratch
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())

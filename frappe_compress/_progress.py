@@ -18,13 +18,15 @@ Tick = Callable[[float], None]
 
 class Progress:
     def __init__(self, shown: bool = False) -> None:
-        self._shown, self._start = shown, time.monotonic()
+        self._shown = shown
+        self._start = time.monotonic()
         self._notes: list[str] = []
 
     def note(self, text: str) -> None:
         """Log ``text``. Where the log does not show it, it is printed once the bar appears."""
         _log.info("%s", text)
-        self._notes += [text] * (not _log.isEnabledFor(logging.INFO))
+        if not _log.isEnabledFor(logging.INFO):
+            self._notes.append(text)
 
     def say(self, text: str) -> None:
         """Log ``text``. Where the log does not show it, it is printed at once."""
@@ -40,7 +42,7 @@ class Progress:
             return
         from tqdm import tqdm
 
-        terminal = getattr(sys.stderr, "isatty", bool)()
+        terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
         bar: Any = tqdm(
             desc=name,
             total=total,

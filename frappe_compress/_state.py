@@ -40,20 +40,21 @@ def same_noise(seed: int = 0) -> Iterator[None]:
 
 def _switches_mode(train: Any) -> bool:
     """Whether an override of ``train`` is torch's kind. In some wrappers it starts a run."""
-    first = [*inspect.signature(train).parameters.values()][1:2]
-    return any(p.name == "mode" or isinstance(p.default, bool) for p in first)
+    parameters = list(inspect.signature(train).parameters.values())
+    if len(parameters) < 2:
+        return False
+    return parameters[1].name == "mode" or isinstance(parameters[1].default, bool)
 
 
 def set_modes(modes: Mapping[nn.Module, bool]) -> None:
     """Give each module its mode, through its own ``train`` if that is for switching modes."""
-    own = [m for m in modes if type(m).train is not nn.Module.train]
+    overriding = [module for module in modes if type(module).train is not nn.Module.train]
     with ExitStack() as undo:
         for module in modes:
-            if "train" in vars(module) or (
-                module in own and not _switches_mode(type(module).train)
-            ):
+            starts_run = module in overriding and not _switches_mode(type(module).train)
+            if starts_run or "train" in vars(module):
                 undo.enter_context(overridden(module, "train", partial(nn.Module.train, module)))
-        for module in own:
+        for module in overriding:
             if module.training != modes[module]:
                 module.train(modes[module])
     for module, mode in modes.items():
@@ -103,7 +104,8 @@ def _full_precision() -> Iterator[None]:
         for operation in operations:
             undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
         with suppress(RuntimeError):
-            if (level := torch.get_float32_matmul_precision()) != "highest":
+            level = torch.get_float32_matmul_precision()
+            if level != "highest":
                 undo.callback(torch.set_float32_matmul_precision, level)
                 torch.set_float32_matmul_precision("highest")
         for operation in operations[1:3]:  # so that the older switch can be read if it is on

@@ -11,14 +11,15 @@ Rows = Sequence[Sequence[str]]
 def as_text(rows: Rows, left: Collection[int] = (0,)) -> str:
     """The first row is the header. Columns not in ``left`` are aligned to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(
-            cell.ljust(width) if index in left else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]
-    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+
+    def line(row: Sequence[str]) -> str:
+        cells = []
+        for index, (cell, width) in enumerate(zip(row, widths, strict=True)):
+            cells.append(cell.ljust(width) if index in left else cell.rjust(width))
+        return "  ".join(cells).rstrip()
+
+    header, *body = map(line, rows)
+    return "\n".join([header, "-" * len(header), *body])
 
 
 def as_html(rows: Rows, left: Collection[int] = (0,)) -> str:

@@ -14,7 +14,7 @@ from torch.nn.utils import fusion, parametrizations
 from torch.optim.swa_utils import AveragedModel
 
 import frappe_compress as fc
-from frappe_compress.blocks._layout import turned
+from frappe_compress.blocks._layout import outputs_first
 from frappe_compress.data._batch import Batch
 from frappe_compress.model._cost import profile
 from frappe_compress.model._patches import sample_patches, sample_rows
@@ -46,7 +46,7 @@ def test_a_transposed_block_equals_its_layer_and_costs_what_we_predict(case):
     layer, inputs = case
     outputs, model = layer(inputs), nn.Sequential(layer)
     positions = torch.arange(outputs.numel() // layer.out_channels)
-    filters = turned(layer, layer.weight).flatten(1).unflatten(0, (layer.groups, -1))
+    filters = outputs_first(layer, layer.weight).flatten(1).unflatten(0, (layer.groups, -1))
     products = sample_patches(layer, inputs, positions, outputs.shape) @ filters.mT
     torch.testing.assert_close(products, sample_rows(layer, outputs, positions))
     predicted = 6 * profile(model, Batch((inputs,), 2)).macs_per_rank(layer, "cp3")

@@ -133,7 +133,7 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(_latency, "time_layer", time_layer)
     monkeypatch.setattr(_stopwatch.Timers, "of", of)
-    monkeypatch.setattr(_latency, "remembered", lambda kind, settings, measure: measure())
+    monkeypatch.setattr(_latency, "cached", lambda kind, settings, measure: measure())
     monkeypatch.setattr(_latency, "compare", lambda timers: timers)
     monkeypatch.setattr(_latency, "at_usual_speed", lambda timers, *how: timers)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Optional, TypeVar, cast
 
 import torch
@@ -22,7 +23,7 @@ from frappe_compress.blocks._layout import (
     Dense,
     Layout,
     Transposed,
-    turned,
+    outputs_first,
 )
 from frappe_compress.blocks._padded import PADDED, Padded, pad
 from frappe_compress.blocks._weight import RebuiltWeight, filter_scales
@@ -64,8 +65,7 @@ class CPBlock(nn.Sequential):
         with plain_tensors():
             self.extend(self._build(layer, check_rank(rank), bias or layer.bias is not None))
             self.to_empty(device=layer.weight.device).to(layer.weight.dtype)
-            if layout := _memory_format(layer.weight):
-                self.to(memory_format=layout)
+            _copy_memory_format(layer.weight, self)
         self.requires_grad_(layer.weight.requires_grad).train(layer.training)
         if layer.bias is not None:
             cast(Tensor, self.bias).requires_grad_(layer.bias.requires_grad)
@@ -100,13 +100,10 @@ class CPBlock(nn.Sequential):
 
         Scaling its filters, in place or by assignment, scales the block. Other writes raise.
         """
-        weight = turned(self, self._filters())
-        tracing = is_capturing()
-        return (
-            weight
-            if tracing or type(weight) is not Tensor
-            else RebuiltWeight.of(weight, self._write)
-        )
+        weight = outputs_first(self, self._filters())
+        if is_capturing() or type(weight) is not Tensor:
+            return weight
+        return RebuiltWeight.of(weight, self._write)
 
     def _filters(self) -> Tensor:
         filters = torch.cat([rebuild(factors) for factors in self._factors()])
@@ -114,7 +111,9 @@ class CPBlock(nn.Sequential):
 
     def _write(self, weight: Tensor) -> None:
         with plain_tensors():
-            self._scale_filters(filter_scales(self._filters(), turned(self, weight.detach())))
+            self._scale_filters(
+                filter_scales(self._filters(), outputs_first(self, weight.detach()))
+            )
 
     def _scale_filters(self, scales: Tensor) -> None:
         last = self[-1].weight.data
@@ -151,21 +150,20 @@ class CPBlock(nn.Sequential):
         return cast("Tensor | None", self[-1].bias)
 
     def _factors(self) -> list[Factors]:
-        first, *kernel, last = (
-            turned(stage, stage.weight).flatten(1).chunk(self._groups) for stage in self[:]
-        )
-        return [
-            [last[group], first[group].T, *(axis[group].T for axis in kernel)]
-            for group in range(self._groups)
-        ]
+        matrices = [outputs_first(stage, stage.weight).flatten(1) for stage in self[:]]
+        groups = []
+        for group in range(self._groups):
+            *inner, outputs = (matrix.chunk(self._groups)[group] for matrix in matrices)
+            groups.append([outputs, *(factor.T for factor in inner)])
+        return groups
 
     def _assign(self, groups: Sequence[Factors], bias: Tensor | None) -> None:
         outputs, *others = zip(*groups, strict=True)
         matrices = [torch.cat([factor.T for factor in mode]) for mode in others]
         with plain_tensors():
             for stage, matrix in zip(self[:], [*matrices, torch.cat(outputs)], strict=True):
-                shape = turned(stage, stage.weight).shape
-                stage.weight.copy_(turned(stage, matrix.reshape(shape)))
+                shape = outputs_first(stage, stage.weight).shape
+                stage.weight.copy_(outputs_first(stage, matrix.reshape(shape)))
             if self.bias is not None and bias is not None:
                 self.bias.copy_(bias)
 
@@ -174,11 +172,10 @@ class CPBlock(nn.Sequential):
         with plain_tensors():
             like = self[-1].weight
             dense = self._empty_dense().to_empty(device=like.device).to(like.dtype)
-            dense.weight.copy_(turned(self, self._filters()))
+            dense.weight.copy_(outputs_first(self, self._filters()))
             if dense.bias is not None and self.bias is not None:
                 dense.bias.copy_(self.bias).requires_grad_(self.bias.requires_grad)
-            if layout := _memory_format(self[0].weight):
-                dense.to(memory_format=layout)
+            _copy_memory_format(self[0].weight, dense)
         dense.weight.requires_grad_(like.requires_grad)
         return dense.train(self.training)
 
@@ -209,17 +206,19 @@ class CPBlock(nn.Sequential):
             factors = [factor.to(conv.weight.device) for factor in from_tensorly(cp)]
             if isinstance(conv, Transposed):
                 raise TypeError("from_cp takes no transposed convolution; use compress")
-            sides, shape = tuple(len(factor) for factor in factors), tuple(conv.weight.shape)
+            sides = tuple(map(len, factors))
+            shape = tuple(conv.weight.shape)
             form = "cp4" if len(sides) > 3 else "cp3"
             layout = Layout.of(conv, form)
             while len(factors) > len(layout.shape) and len(factors[-1]) == 1:
                 scale = factors.pop()
                 factors[0] = factors[0] * scale
-            if tuple(len(factor) for factor in factors) != (shape[0], *layout.shape[1:]):
+            if tuple(map(len, factors)) != (shape[0], *layout.shape[1:]):
                 raise ValueError(f"cp has shape {sides}, which does not fit a weight of {shape}")
             if not all(factor.isfinite().all() for factor in factors):
                 raise ValueError("cp has NaN or infinite values; decompose the weight again")
-            groups = [balance([rows, *factors[1:]]) for rows in factors[0].chunk(layout.groups)]
+            outputs, *inner = factors
+            groups = [balance([rows, *inner]) for rows in outputs.chunk(layout.groups)]
             return cast(B, from_factors(conv, groups, form, conv.bias))
 
     def extra_repr(self) -> str:
@@ -252,22 +251,21 @@ class CPConv(CPBlock):
     def _build(self, layer: Conv, rank: int, bias: bool) -> list[nn.Module]:
         for name in ("transposed", "output_padding", *OPTIONS):
             setattr(self, name, getattr(layer, name))
-        groups, width = layer.groups, rank * layer.groups
+        axes = len(layer.kernel_size)
+        width = rank * layer.groups
         options = {name: getattr(layer, name) for name in self._options}
-
-        def stage(inputs: int, outputs: int, bias: bool = False, **given: Any) -> nn.Module:
-            conv = (self._kinds if given else CONVS)[len(layer.kernel_size)]
-            settings = {"kernel_size": 1, "groups": groups, **given}
-            return cast(nn.Module, conv(inputs, outputs, bias=bias, device="meta", **settings))
-
-        last = stage(width, layer.out_channels, bias)
+        pointwise = partial(CONVS[axes], kernel_size=1, groups=layer.groups, device="meta")
+        sliding = partial(self._kinds[axes], bias=False, device="meta")
+        last = pointwise(width, layer.out_channels, bias=bias)
         if math.prod(layer.kernel_size) == 1:
-            return [stage(layer.in_channels, width, **options), last]
+            return [sliding(layer.in_channels, width, **options), last]
         # The first layer has no bias, so padding of any mode commutes with it.
+        first = pointwise(layer.in_channels, width, bias=False)
         options["groups"] = width
-        axes = range(len(layer.kernel_size))
-        spatial = [options] if self.form == "cp3" else [_one_axis(options, axis) for axis in axes]
-        return [stage(layer.in_channels, width), *(stage(width, width, **o) for o in spatial), last]
+        if self.form == "cp3":
+            return [first, sliding(width, width, **options), last]
+        kernels = [sliding(width, width, **_one_axis(options, axis)) for axis in range(axes)]
+        return [first, *kernels, last]
 
     def forward(self, input: Tensor) -> Tensor:
         if not is_scripting():  # noqa: SIM102 (TorchScript skips only a condition of this form)
@@ -278,7 +276,8 @@ class CPConv(CPBlock):
         return input
 
     def _empty_dense(self, kinds: Any = None) -> Dense:
-        options = {n: getattr(self, n) for n in ("in_channels", "out_channels", *self._options)}
+        names = ("in_channels", "out_channels", *self._options)
+        options = {name: getattr(self, name) for name in names}
         conv = (kinds or self._kinds)[self[0].weight.ndim - 2]
         return cast(Conv, conv(**options, bias=self.bias is not None, device="meta"))
 
@@ -315,8 +314,9 @@ class CPPaddedConv(CPConv):
         return super()._build(layer, rank, bias)
 
     def forward(self, input: Tensor) -> Tensor:
+        kernel = 1 if len(self) > 2 else 0  # pad just before it, where channels are few
         for index, stage in enumerate(self):
-            if index == int(len(self) > 2):  # just before the kernel, where channels are few
+            if index == kernel:
                 input = pad(input, self.extra_padding, self.extra_mode, self.reach, self.steps)
             input = stage(input)
         return input
@@ -353,9 +353,10 @@ register([CPConv, CPTransposedConv, CPPaddedConv, CPLinear])
 
 
 def empty_block(layer: Dense, rank: int, form: str, bias: bool) -> CPBlock:
-    kinds = (CPLinear, CPTransposedConv, CPPaddedConv)
-    kind = next((kind for kind in kinds if isinstance(layer, kind._replaces)), CPConv)
-    return kind(layer, rank, form, bias)
+    for kind in (CPLinear, CPTransposedConv, CPPaddedConv):
+        if isinstance(layer, kind._replaces):
+            return kind(layer, rank, form, bias)
+    return CPConv(layer, rank, form, bias)
 
 
 def placeholder(layer: Dense, rank: int, form: str) -> CPBlock:
@@ -372,13 +373,13 @@ def from_factors(
     layer: Dense, groups: Sequence[Factors], form: str, bias: Tensor | None
 ) -> CPBlock:
     """Build the block for ``layer`` from the factors of each group."""
-    block = empty_block(layer, groups[0][0].shape[1], form, bias is not None)
+    rank = groups[0][0].shape[1]
+    block = empty_block(layer, rank, form, bias is not None)
     block._assign(groups, bias)
     with plain_tensors():
-        weight = turned(layer, layer.weight).double()
-        block.error = float((block._filters().double() - weight).norm()) / (
-            float(weight.norm()) or 1.0
-        )
+        weight = outputs_first(layer, layer.weight).double()
+        distance = float((block._filters().double() - weight).norm())
+        block.error = distance / (float(weight.norm()) or 1.0)
     return block
 
 
@@ -386,13 +387,17 @@ def _one_axis(options: dict[str, Any], axis: int) -> dict[str, Any]:
     """Keep the options of one spatial axis, and make the others neutral."""
     kept = dict(options)
     for name, neutral in (("kernel_size", 1), ("stride", 1), ("dilation", 1), ("padding", 0)):
-        if not isinstance(options[name], str):
-            kept[name] = tuple(v if n == axis else neutral for n, v in enumerate(options[name]))
+        if isinstance(options[name], str):
+            continue
+        values = [neutral] * len(options[name])
+        values[axis] = options[name][axis]
+        kept[name] = tuple(values)
     return kept
 
 
-def _memory_format(weight: Tensor) -> torch.memory_format | None:
-    """The channels-last format, if ``weight`` has it. Only strides tell for a 1×1 kernel."""
+def _copy_memory_format(weight: Tensor, module: nn.Module) -> None:
+    """Make ``module`` channels-last if ``weight`` is. Only strides tell for a 1×1 kernel."""
     if weight.ndim < 4 or weight.stride(1) != 1 or weight.stride(-1) == 1:
-        return None
-    return torch.channels_last if weight.ndim == 4 else torch.channels_last_3d
+        return
+    layout = torch.channels_last if weight.ndim == 4 else torch.channels_last_3d
+    module.to(memory_format=layout)

@@ -17,16 +17,28 @@ def _fuse(is_qat: bool, block: Any, *rest: Any) -> nn.Module:
             "a compressed layer fuses only in eval mode; for quantisation-aware training, "
             "fuse its last stage, as in ['conv.2', 'bn']"
         )
-    if not isinstance(norm := rest[0], nn.ReLU):
-        block, rest = copy.deepcopy(block), rest[1:]
-        with torch.no_grad():
-            gain = (norm.running_var + norm.eps).rsqrt() * (
-                1 if norm.weight is None else norm.weight
-            )
-            bias = (0 if block.bias is None else block.bias) - norm.running_mean
-            block._scale_filters(gain)
-            block.bias = nn.Parameter(bias * gain + (0 if norm.bias is None else norm.bias))
+    if not isinstance(rest[0], nn.ReLU):
+        block = _with_norm(block, rest[0])
+        rest = rest[1:]
     return nn.Sequential(block, *rest).eval() if rest else block
+
+
+@torch.no_grad()
+def _with_norm(block: Any, norm: Any) -> Any:
+    """A copy of ``block`` that does the batch norm's work too."""
+    gain = (norm.running_var + norm.eps).rsqrt()
+    if norm.weight is not None:
+        gain = gain * norm.weight
+    bias = -norm.running_mean
+    if block.bias is not None:
+        bias = bias + block.bias
+    bias = bias * gain
+    if norm.bias is not None:
+        bias = bias + norm.bias
+    fused = copy.deepcopy(block)
+    fused._scale_filters(gain)
+    fused.bias = nn.Parameter(bias)
+    return fused
 
 
 def register(kinds: Iterable[type]) -> None:

@@ -18,7 +18,7 @@ CONVS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
 
 
-def turned(layer: nn.Module, weight: Tensor) -> Tensor:
+def outputs_first(layer: nn.Module, weight: Tensor) -> Tensor:
     """A weight of ``layer`` with its outputs first, or such a weight back in the layer's order.
 
     Only a transposed convolution stores its inputs first.
@@ -35,7 +35,7 @@ def outputs_of(layer: Dense) -> int:
 
 def dense_groups(layer: Dense, shape: tuple[int, ...]) -> Tensor:
     """The weight as (groups, *shape), in at least single precision."""
-    weight = turned(layer, layer.weight.detach())
+    weight = outputs_first(layer, layer.weight.detach())
     return weight.to(torch.promote_types(weight.dtype, torch.float32)).reshape(-1, *shape)
 
 
@@ -72,16 +72,15 @@ class Layout:
     def macs_per_rank(self, before: tuple[int, ...], after: tuple[int, ...]) -> int:
         """MACs of one component, given the spatial sizes before and after the layer."""
         outputs, inputs, *kernel = self.shape
-        if self.transposed:  # its kernel is applied once for each input position
-            spread = (inputs + sum(kernel)) * math.prod(before)
-            return self.groups * (spread + outputs * math.prod(after))
-        if not kernel:
+        if not kernel and not self.transposed:
             return self.weights_per_rank * math.prod(after)
-        # The first 1×1 runs before the stride, and each kernel axis shrinks only its own side.
-        steps = (
-            [after]
-            if len(kernel) == 1
-            else [after[: axis + 1] + before[axis + 1 :] for axis in range(len(kernel))]
-        )
-        spatial = sum(taps * math.prod(size) for taps, size in zip(kernel, steps, strict=True))
+        if self.transposed:  # its kernel is applied once for each input position
+            spatial = sum(kernel) * math.prod(before)
+        elif len(kernel) == 1:
+            spatial = kernel[0] * math.prod(after)
+        else:  # each kernel axis shrinks only its own side
+            spatial = 0
+            for done, taps in enumerate(kernel, 1):
+                spatial += taps * math.prod(after[:done] + before[done:])
+        # The first 1×1 runs before the stride.
         return self.groups * (inputs * math.prod(before) + spatial + outputs * math.prod(after))

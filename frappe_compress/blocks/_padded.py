@@ -8,9 +8,9 @@ from torch.nn import functional as F
 
 def pad(input: Tensor, sides: list[int], mode: str, reach: list[int], steps: list[int]) -> Tensor:
     """Pad by ``sides``, as ``F.pad`` does. Without them, pad as TensorFlow's "same" does."""
-    return F.pad(
-        input, sides if len(sides) > 0 else same_sides(list(input.shape), reach, steps), mode
-    )
+    if len(sides) == 0:
+        sides = same_sides(list(input.shape), reach, steps)
+    return F.pad(input, sides, mode)
 
 
 def same_sides(shape: list[int], reach: list[int], steps: list[int]) -> list[int]:
@@ -18,17 +18,26 @@ def same_sides(shape: list[int], reach: list[int], steps: list[int]) -> list[int
     amounts: list[int] = []
     for axis in range(1, len(reach) + 1):
         size, step = shape[-axis], steps[-axis]
-        missing = max((size + step - 1) // step * step - step + reach[-axis] - size, 0)
+        outputs = (size + step - 1) // step
+        missing = max((outputs - 1) * step + reach[-axis] - size, 0)
         amounts += [missing // 2, missing - missing // 2]
     return amounts
+
+
+def reach_of(conv: Any) -> list[int]:
+    """How many inputs the kernel spans along each axis."""
+    axes = zip(conv.kernel_size, conv.dilation, strict=True)
+    return [dilation * (taps - 1) + 1 for taps, dilation in axes]
 
 
 class Padded(nn.Module):
     """Stands in for a subclass that pads and then convolves, such as timm's ``Conv2dSame``."""
 
     def padding_by(self: Any, sides: list[int], mode: str) -> Any:
-        self.extra_padding, self.extra_mode, self.steps = list(sides), mode, list(self.stride)
-        self.reach = [d * (k - 1) + 1 for k, d in zip(self.kernel_size, self.dilation, strict=True)]
+        self.extra_padding = list(sides)
+        self.extra_mode = mode
+        self.steps = list(self.stride)
+        self.reach = reach_of(self)
         return self
 
     def padded(self: Any, input: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from frappe_compress._state import is_capturing
+from frappe_compress.blocks._padded import reach_of
 
 _STRIP = 2**19  # values between two layers of one strip
 _LARGE = 2**21  # with fewer in all, strips gain nothing
@@ -26,9 +27,8 @@ def suits(block: Any, input: Any) -> bool:
     if torch.is_grad_enabled() or len(block) != 3 or input.ndim != 4 or not input.is_cpu:
         return False
     first, kernel, _ = block
-    plain = (type(s) is nn.Conv2d and not (s._forward_hooks or s._forward_pre_hooks) for s in block)
     return bool(
-        all(plain)
+        all(map(_is_plain, block))
         and input.shape[1] == first.in_channels
         and input.numel() // input.shape[1] * first.out_channels >= _LARGE
         and torch.backends.mkldnn.is_available()
@@ -45,37 +45,40 @@ def suits(block: Any, input: Any) -> bool:
     )
 
 
+def _is_plain(stage: nn.Module) -> bool:
+    return type(stage) is nn.Conv2d and not (stage._forward_hooks or stage._forward_pre_hooks)
+
+
 def run(block: Any, input: Tensor) -> Tensor:
     first, kernel, last = block
     count, _, height, width = input.shape
-    reach = [d * (k - 1) + 1 for k, d in zip(kernel.kernel_size, kernel.dilation, strict=True)]
-    (step, _), (above, beside) = kernel.stride, kernel.padding
-    rows = (height + 2 * above - reach[0]) // step + 1
-    columns = (width + 2 * beside - reach[1]) // kernel.stride[1] + 1
+    kernel_height, kernel_width = reach_of(kernel)
+    stride = kernel.stride[0]
+    above, beside = kernel.padding
+    rows = (height + 2 * above - kernel_height) // stride + 1
+    columns = (width + 2 * beside - kernel_width) // kernel.stride[1] + 1
     # Like torch, answer in channels-last if the input or the weights have it.
     channels_last = input.stride(1) == 1 and not input.is_contiguous()
     channels_last |= first.weight.stride(-1) > 1
     layout = torch.channels_last if channels_last else torch.contiguous_format
-    output = torch.empty(
-        (count, last.out_channels, rows, columns),
-        dtype=input.dtype,
-        device="cpu",
-        memory_format=layout,
-    )
-    tall = max(_STRIP // (first.out_channels * width * step), 4 * reach[0])
-    together = max(1, tall // rows)
-    for sample in range(0, count, together):
-        samples = slice(sample, sample + together)
-        for row in range(0, rows, tall):
-            stop = min(row + tall, rows)
-            top, bottom = row * step - above, (stop - 1) * step - above + reach[0]
-            part = input[samples, :, max(top, 0) : bottom]
+    shape = count, last.out_channels, rows, columns
+    output = torch.empty(shape, dtype=input.dtype, device="cpu", memory_format=layout)
+    strip_rows = max(_STRIP // (first.out_channels * width * stride), 4 * kernel_height)
+    strip_samples = max(1, strip_rows // rows)
+    for sample in range(0, count, strip_samples):
+        samples = slice(sample, sample + strip_samples)
+        for row in range(0, rows, strip_rows):
+            stop = min(row + strip_rows, rows)
+            top = row * stride - above
+            bottom = (stop - 1) * stride - above + kernel_height
+            strip = input[samples, :, max(top, 0) : bottom]
             if top < 0 or bottom > height:  # the first layer has no bias, so it keeps these zeros
-                part = F.pad(part, (0, 0, max(-top, 0), max(bottom - height, 0)))
-            part = part.contiguous(memory_format=layout)
-            part = part if channels_last else part.to_mkldnn()
+                strip = F.pad(strip, (0, 0, max(-top, 0), max(bottom - height, 0)))
+            strip = strip.contiguous(memory_format=layout)
+            if not channels_last:
+                strip = strip.to_mkldnn()
             for stage, padding in ((first, 0), (kernel, beside), (last, 0)):
                 options = (0, padding), stage.stride, stage.dilation, stage.groups
-                part = torch.mkldnn_convolution(part, stage.weight, stage.bias, *options)
-            output[samples, :, row:stop] = part.to_dense()
+                strip = torch.mkldnn_convolution(strip, stage.weight, stage.bias, *options)
+            output[samples, :, row:stop] = strip.to_dense()
     return output

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frappe_compress.data._batch import leaves, map_leaves
+from frappe_compress.data._tree import leaves, map_leaves
 
 _FREEZING = (
     "a block's weight is rebuilt from its factors at each reading, so it has no gradient of its "
@@ -26,13 +26,15 @@ class RebuiltWeight(Tensor):
     def of(
         cls, weight: Tensor, write: Callable[[Tensor], None], whole: Tensor | None = None
     ) -> Tensor:
-        found = weight.as_subclass(cls)
-        found._whole, found._write = weight if whole is None else whole, write
-        return found
+        rebuilt = weight.as_subclass(cls)
+        rebuilt._whole = weight if whole is None else whole
+        rebuilt._write = write
+        return rebuilt
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
         source = next(value for value in leaves((args, kwargs)) if isinstance(value, cls))
         target = kwargs.get("out", next(leaves((args, kwargs))))
         setting = func.__self__.__name__ if name == "__set__" else None
@@ -48,11 +50,9 @@ class RebuiltWeight(Tensor):
                 target._write(target._whole.detach())
             if name in ("numpy", "__array__"):
                 result.flags.writeable = False
-            return (
-                map_leaves(source._watch, result)
-                if isinstance(result, Tensor | tuple) and not isinstance(result, torch.Size)
-                else result
-            )
+            if isinstance(result, Tensor | tuple) and not isinstance(result, torch.Size):
+                return map_leaves(source._watch, result)
+            return result
 
     def _watch(self, value: Any) -> Any:
         """Go on watching a result if it shares this weight's memory."""
@@ -71,7 +71,8 @@ def filter_scales(old: Tensor, new: Tensor) -> Tensor:
     """The factor by which each filter of ``old`` gives that of ``new``; else an error."""
     if new.shape == old.shape:
         precision = max(1e-5, 4 * torch.finfo(old.dtype).eps)
-        old, new = old.flatten(1).double(), new.flatten(1).to(old.device).double()
+        old = old.flatten(1).double()
+        new = new.flatten(1).to(old.device).double()
         scales = (old * new).sum(1) / old.square().sum(1).clamp_min(1e-300)
         misses = (new - scales[:, None] * old).norm(dim=1)
         if (misses <= precision * new.norm(dim=1)).all():

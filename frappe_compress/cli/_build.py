@@ -30,12 +30,12 @@ def imported(name: str | None) -> Any:
         raise ValueError(f"{name!r} is not of the form module:callable")
     sys.path.insert(0, os.getcwd())
     try:
-        found = getattr(import_module(module), attribute, None)
+        function = getattr(import_module(module), attribute, None)
     finally:
         sys.path.remove(os.getcwd())
-    if not callable(found):
+    if not callable(function):
         raise ValueError(f"module {module!r} has no callable named {attribute!r}")
-    return found
+    return function
 
 
 def open_model(args: Namespace) -> nn.Module:
@@ -53,14 +53,17 @@ def open_model(args: Namespace) -> nn.Module:
         facts.pop("outputs", None)
     for name, value in ({"shape": (3, 224, 224)} | facts).items():
         vars(args)[name] = vars(args).get(name) or value
-    set_mode(model if args.weights is None else load(model, args.weights), False)
+    if args.weights is not None:
+        load(model, args.weights)
+    set_mode(model, False)
     return model
 
 
 def _from_torchvision(args: Namespace, options: dict[str, Any]) -> Any:
     from torchvision import models
 
-    if (name := args.model) not in models.list_models():
+    name = args.model
+    if name not in models.list_models():
         raise ValueError(f"{name!r} is not a torchvision model; for your own, use module:callable")
     if name in models.list_models(models.segmentation) + models.list_models(models.detection):
         options["weights_backbone"] = None  # or torchvision would download them

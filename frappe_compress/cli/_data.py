@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from argparse import Namespace
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Subset
 
+from frappe_compress._warn import warn
 from frappe_compress.data._batches import Batches, is_for_raw_values
 from frappe_compress.data._cifar import MEAN, STD, cifar10, find_cifar10
 from frappe_compress.data._folders import Listing, list_images
@@ -45,23 +45,23 @@ def open_data(args: Namespace, model: nn.Module, earlier: bool = False) -> Data 
         return None
     path = Path(args.data)
     if (args.data == "cifar10" and not path.exists()) or find_cifar10(path):
-        splits = cifar10(path if path.exists() else None)
-        train, validation, test = (
-            replace(s, mean=args.mean or MEAN, std=args.std or STD) for s in splits
-        )
-        origin = "CIFAR-10: validation is the last tenth of its training images"
-        calibration = replace(train, augment=False)
-        preparation = normalisation(train.mean, train.std)
-        data = Data(train, validation, test, calibration, True, origin, False, preparation)
+        data = _cifar(path, args)
+    elif path.is_dir():
+        data = _image_folder(path, args, earlier)
     else:
         planar = any(isinstance(module, nn.Conv2d) for module in model.modules())
-        data = (
-            _image_folder(path, args, earlier)
-            if path.is_dir()
-            else _array_file(path, args, planar, earlier)
-        )
+        data = _array_file(path, args, planar, earlier)
     _log.info("data: %s", data.origin)
     return data
+
+
+def _cifar(path: Path, args: Namespace) -> Data:
+    mean, std = args.mean or MEAN, args.std or STD
+    splits = cifar10(path if path.exists() else None)
+    train, validation, test = (replace(split, mean=mean, std=std) for split in splits)
+    origin = "CIFAR-10: validation is the last tenth of its training images"
+    calibration = replace(train, augment=False)
+    return Data(train, validation, test, calibration, True, origin, False, normalisation(mean, std))
 
 
 def normalisation(mean: Any, std: Any) -> dict[str, Any]:
@@ -89,19 +89,7 @@ def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Dat
         images = images.permute(0, 3, 1, 2)
     elif images.ndim == 3 and planar:
         images = images[:, None]
-    vectors = {
-        name: array.flatten() if array.numel() == len(images) else array
-        for name, array in arrays.items()
-        if 0 < array.ndim < 3 and len(images) in (array.numel(), len(array))
-    }
-    named = [a for n, a in vectors.items() if n.lower() in ("y", "labels", "targets")] or list(
-        vectors.values()
-    )
-    if len(named) > 1 or (not named and len(arrays) > 1):
-        raise ValueError(
-            f"{path} must hold one label for each of its inputs, named 'labels' or 'y'"
-        )
-    labels = named[0] if named else None
+    labels = _labels(arrays, len(images), path)
     if labels is not None and earlier:
         labels = labels.float() if labels.dtype == torch.int64 else labels
     elif labels is not None and not labels.is_floating_point():
@@ -125,13 +113,32 @@ def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Dat
     )
 
 
+def _labels(arrays: dict[str, Tensor], count: int, path: Path) -> Tensor | None:
+    """The array with a number or a row for each input. Of several, the one with a usual name."""
+    fitting = {}
+    for name, array in arrays.items():
+        if 0 < array.ndim < 3 and count in (array.numel(), len(array)):
+            fitting[name] = array.flatten() if array.numel() == count else array
+    named = [name for name in fitting if name.lower() in ("y", "labels", "targets")]
+    names = named or list(fitting)
+    if len(names) > 1 or (not names and len(arrays) > 1):
+        raise ValueError(
+            f"{path} must hold one label for each of its inputs, named 'labels' or 'y'"
+        )
+    return fitting[names[0]] if names else None
+
+
 def _tensor(array: Any) -> Tensor:
     """Whole numbers stay whole, and small unsigned ones keep the type that tells their scale."""
     if isinstance(array, Tensor):
         return array
-    small = array.dtype.kind == "u" and array.itemsize <= 2
-    kind = f"u{array.itemsize}" if small else "i8" if array.dtype.kind in "iu" else "f4"
-    return torch.from_numpy(np.array(array, kind))
+    if array.dtype.kind == "u" and array.itemsize <= 2:
+        dtype = f"uint{8 * array.itemsize}"
+    elif array.dtype.kind in "iu":
+        dtype = "int64"
+    else:
+        dtype = "float32"
+    return torch.from_numpy(np.array(array, dtype))
 
 
 def statistics(args: Namespace) -> tuple[Any, Any]:
@@ -144,40 +151,50 @@ def _class_numbers(train: Listing, names: list[list[str]] | None) -> dict[str, i
     """By the model's own ``names`` if it has any, else as ``ImageFolder`` counts."""
     if train.classes is None:
         return {}
-    folders = sorted(p.name for p in train.folder.iterdir() if p.is_dir() and not is_hidden(p))
+    parts = train.folder.iterdir()
+    folders = sorted(part.name for part in parts if part.is_dir() and not is_hidden(part))
     if names:
-        known = [(n.lower().replace("_", " "), i) for i, words in enumerate(names) for n in words]
-        counts = Counter(name for name, _ in set(known))
-        unique = {name: index for name, index in known if counts[name] == 1}
-        numbers = {
-            f: unique[key] for f in folders if (key := f.lower().replace("_", " ")) in unique
-        }
+        numbers = _matched(folders, names)
         if numbers.keys() >= set(train.classes):
             return numbers
         if len(folders) != len(names):
             stranger = min(set(train.classes) - numbers.keys())
-            warnings.warn(
-                f"the model has no class {stranger!r}, so no labels are used", stacklevel=2
-            )
+            warn(f"the model has no class {stranger!r}, so no labels are used")
             return {}
-    if empty := [name for name in folders if name not in set(train.classes)]:
-        warnings.warn(
-            f"{train.folder / empty[0]} holds no images, but counts as a class, as in ImageFolder",
-            stacklevel=2,
-        )
+    empty = sorted(set(folders) - set(train.classes))
+    if empty:
+        warn(f"{train.folder / empty[0]} holds no images, but counts as a class, as in ImageFolder")
     return {name: index for index, name in enumerate(folders)}
 
 
+def _matched(folders: list[str], names: list[list[str]]) -> dict[str, int]:
+    """The number of each folder whose name belongs to exactly one class."""
+
+    def plain(name: str) -> str:
+        return name.lower().replace("_", " ")
+
+    classes = defaultdict(set)
+    for number, synonyms in enumerate(names):
+        for name in synonyms:
+            classes[plain(name)].add(number)
+    numbers = {}
+    for folder in folders:
+        if len(classes[plain(folder)]) == 1:
+            (numbers[folder],) = classes[plain(folder)]
+    return numbers
+
+
 def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
-    found = list_images(path)
-    classes = _class_numbers(found["train"], getattr(args, "class_names", None))
+    listings = list_images(path)
+    classes = _class_numbers(listings["train"], getattr(args, "class_names", None))
     options = *statistics(args), getattr(args, "crop", 1.0), earlier
     parts: dict[str, Any] = {}
     origins = {}
-    for split, listing in found.items():
+    for split, listing in listings.items():
         if classes and listing.classes is None:
             continue  # such as a test split whose labels are withheld
-        if strangers := sorted(set(listing.classes or ()) - set(classes)) if classes else []:
+        strangers = sorted(set(listing.classes or ()) - set(classes))
+        if classes and strangers:
             raise ValueError(
                 f"{listing.folder} has classes that the training split lacks: {strangers}"
             )
@@ -186,18 +203,17 @@ def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
         origins[split] = str(listing.folder)
     missing = [split for split in _SPLITS if split not in parts] if classes else []
     if missing:
-        whole, rows = parts["train"], split_rows(len(parts["train"]), 1 + len(missing))
-        parts |= {
-            s: Subset(whole, r.tolist()) for s, r in zip(["train", *missing], rows, strict=True)
-        }
+        whole = parts["train"]
+        shares = split_rows(len(whole), 1 + len(missing))
+        for split, rows in zip(["train", *missing], shares, strict=True):
+            parts[split] = Subset(whole, rows.tolist())
         origins |= dict.fromkeys(missing, f"a tenth of {origins['train']}")
     train, validation, test = (
         DataLoader(parts[split], 32, shuffle=split == "train") if split in parts else None
         for split in _SPLITS
     )
-    origin = "; ".join(
-        f"{s} is {origins[s]} ({len(parts[s])} images)" for s in _SPLITS if s in parts
-    )
+    present = [split for split in _SPLITS if split in parts]
+    origin = "; ".join(f"{each} is {origins[each]} ({len(parts[each])} images)" for each in present)
     kind = f"{len(classes)} classes" if classes else "no labels"
     if missing:
         origin += f"; the model may have seen the images of {origins['train']} in training"

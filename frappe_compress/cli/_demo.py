@@ -7,6 +7,7 @@ import json
 import logging
 from argparse import Namespace
 from collections import OrderedDict
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -26,9 +27,11 @@ def _digits() -> list[Batches]:
     from sklearn.datasets import load_digits
 
     digits = load_digits()
-    images, labels = torch.tensor(digits.images[:, None] / 16).float(), torch.tensor(digits.target)
-    parts = torch.randperm(len(images)).tensor_split([1100, 1450])
-    return [Batches(images[p], labels[p], 32, (0.3,), (0.4,), shuffle=p is parts[0]) for p in parts]
+    images = torch.tensor(digits.images[:, None] / 16).float()
+    labels = torch.tensor(digits.target)
+    splits = torch.randperm(len(images)).tensor_split([1100, 1450])
+    train, *others = (Batches(images[rows], labels[rows], 32, (0.3,), (0.4,)) for rows in splits)
+    return [replace(train, shuffle=True), *others]
 
 
 def _network() -> nn.Module:
@@ -45,7 +48,8 @@ def _network() -> nn.Module:
 def run_demo(args: Namespace) -> tuple[str, Any]:
     args.output.mkdir(parents=True, exist_ok=True)
     with seeded(0):
-        (train, validation, test), model = _digits(), _network()
+        train, validation, test = _digits()
+        model = _network()
     _log.info("training a small CNN on 1,100 digits")
     with quiet("frappe_compress"):
         fc.finetune(model, train, epochs=8, lr=3e-3, validation=validation)

@@ -19,6 +19,7 @@ from frappe_compress.cli._task import Task
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.runtime._file import INT8, File, plain_answer
 from frappe_compress.runtime._onnx import require_onnx
+from frappe_compress.sampling._source import Given
 from frappe_compress.search._fastest import Outcome, search
 from frappe_compress.storage._export import make_file
 
@@ -33,10 +34,9 @@ def settings_of(args: Namespace) -> Settings:
 def search_for(args: Namespace, task: Task, **limits: Any) -> Outcome:
     data = task.require("--drop")
     limit = fc.Tolerance(args.drop, data.validation, task.metric)
-    calibration = task.calibration(args.samples)
     example = task.example.repeated(args.latency or 1)
-    options = settings_of(args), example, task.forward, args.any_size
-    return search(task.model, calibration, args.output, limit, *options, **limits)
+    given = Given(task.calibration(args.samples), example, task.forward)
+    return search(task.model, given, args.output, limit, settings_of(args), args.any_size, **limits)
 
 
 def run_fastest(args: Namespace) -> tuple[str, Any]:

@@ -28,7 +28,8 @@ def _first_folder(path: Path, args: Namespace) -> Data:
 
     class Folder(datasets.ImageFolder):  # type: ignore[misc]
         def find_classes(self, directory: str) -> tuple[list[str], dict[str, int]]:
-            names = [n for n in super().find_classes(directory)[0] if not n.startswith(".")]
+            every, _ = super().find_classes(directory)
+            names = [name for name in every if not name.startswith(".")]
             return names, {name: index for index, name in enumerate(names)}
 
     def is_image(name: str) -> bool:
@@ -36,13 +37,16 @@ def _first_folder(path: Path, args: Namespace) -> Data:
 
     channels, *size = args.shape
     steps = [transforms.Resize(max(size)), transforms.CenterCrop(size)]
-    steps += [transforms.Grayscale()] * (channels == 1)
+    if channels == 1:
+        steps.append(transforms.Grayscale())
     steps += [transforms.ToTensor(), transforms.Normalize(*statistics(args))]
     roots = [path / name for name in ("train", "val", "test") if (path / name).is_dir()]
     whole, *given = (
         Folder(root, transforms.Compose(steps), is_valid_file=is_image)
         for root in (roots if (path / "train").is_dir() else [path])
     )
-    parts: list[Any] = [Subset(whole, r.tolist()) for r in split_rows(len(whole), 3 - len(given))]
-    train, validation, test = (DataLoader(p, 32, shuffle=p is parts[0]) for p in parts + given)
+    shares = split_rows(len(whole), 3 - len(given))
+    parts: list[Any] = [Subset(whole, rows.tolist()) for rows in shares]
+    train = DataLoader(parts[0], 32, shuffle=True)
+    validation, test = (DataLoader(part, 32) for part in parts[1:] + given)
     return Data(train, validation, test, train, True, "as the first release read it")

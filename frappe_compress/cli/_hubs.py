@@ -22,14 +22,13 @@ def published(
 ) -> tuple[nn.Module, dict[str, Any]]:
     """The model, and any ``shape``, ``mean``, ``std``, ``crop``, ``class_names``, ``outputs``."""
     hub, _, rest = name.partition(":")
-    if find_spec(library := _LIBRARIES[hub]) is None:
+    library = _LIBRARIES[hub]
+    if find_spec(library) is None:
         raise ImportError(f"{name} needs the {hub} extra: pip install {library}")
     with _downloading(name):
-        return (
-            _from_timm(rest, options, pretrained)
-            if hub == "timm"
-            else _from_transformers(rest, options)
-        )
+        if hub == "timm":
+            return _from_timm(rest, options, pretrained)
+        return _from_transformers(rest, options)
 
 
 @contextmanager
@@ -37,9 +36,7 @@ def _downloading(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        causes: list[Any] = [error]
-        while (cause := causes[-1].__cause__ or causes[-1].__context__) not in (None, *causes):
-            causes.append(cause)
+        causes = _causes(error)
         kinds = " ".join(type(cause).__name__ for cause in causes)
         codes = {getattr(getattr(cause, "response", None), "status_code", None) for cause in causes}
         if codes & {401, 403, 404} or "Validation" in kinds:
@@ -51,6 +48,15 @@ def _downloading(name: str) -> Iterator[None]:
                 f"{name} is not in the cache, and there is no network connection to the hub"
             ) from error
         raise
+
+
+def _causes(error: BaseException | None) -> list[BaseException]:
+    """The error, and those that led to it."""
+    causes = []
+    while error is not None and error not in causes:
+        causes.append(error)
+        error = error.__cause__ or error.__context__
+    return causes
 
 
 def _from_timm(
@@ -66,9 +72,11 @@ def _from_timm(
     model: Any = timm.create_model(name, pretrained=pretrained, **options)
     config = data.resolve_model_data_config(model)
     names = [[label] for label in model.pretrained_cfg.get("label_names", ())]
-    if not names and (subset := data.infer_imagenet_subset(model)):
+    subset = data.infer_imagenet_subset(model)
+    if subset and not names:
         info = data.ImageNetInfo(subset)
-        names = [[n, *info.label_name_to_description(n).split(", ")] for n in info.label_names()]
+        for label in info.label_names():
+            names.append([label, *info.label_name_to_description(label).split(", ")])
     facts = {"shape": config["input_size"], "mean": config["mean"], "std": config["std"]}
     if pretrained and model.num_classes > 1:
         facts["outputs"] = "classes"
@@ -85,8 +93,8 @@ def _from_transformers(name: str, options: dict[str, Any]) -> tuple[nn.Module, d
     kind = getattr(transformers, (config.architectures or ["AutoModel"])[0], None)
     if kind is None:
         raise ValueError(f"hf:{name} needs code from the hub, which is never run")
-    model, found = kind.from_pretrained(name, trust_remote_code=False, output_loading_info=True)
-    if found["missing_keys"] and Path(name).is_dir():  # it may hold blocks
+    model, loading = kind.from_pretrained(name, trust_remote_code=False, output_loading_info=True)
+    if loading["missing_keys"] and Path(name).is_dir():  # it may hold blocks
         load(model, name)
     labels = config.id2label
     names = [label.split(", ") for _, label in sorted(labels.items())]

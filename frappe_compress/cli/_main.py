@@ -67,7 +67,8 @@ class _AboveProgressBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        if (text := self.format(record)) not in self._said:
+        text = self.format(record)
+        if text not in self._said:
             self._said.add(text)
             tqdm.write(text, sys.stderr)
 
@@ -77,7 +78,8 @@ def _messages() -> Iterator[None]:
     def show(message: Any, *_: Any) -> None:
         _say(f"warning: {message}")
 
-    log, handler = logging.getLogger("frappe_compress"), _AboveProgressBars()
+    log = logging.getLogger("frappe_compress")
+    handler = _AboveProgressBars()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -25,12 +25,13 @@ from frappe_compress.data._reader import Reader
 from frappe_compress.model._names import named_layers
 from frappe_compress.model._notes import fidelity
 from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.pipeline._compress import compress_and_keep_samples
+from frappe_compress.pipeline._compress import run_stages
 from frappe_compress.pipeline._plan import RankSpec
 from frappe_compress.runtime._file import File
 from frappe_compress.runtime._onnx import require_onnx
 from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH
 from frappe_compress.sampling._samples import Samples
+from frappe_compress.sampling._source import Given
 from frappe_compress.search._fastest import Outcome
 from frappe_compress.search._result import Result
 from frappe_compress.training._ledger import OtherSweepError
@@ -59,7 +60,9 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     onnx = args.output.suffix.lower() == ".onnx"
     _check_options(args, onnx)
     precision = args.precision or ("int8" if onnx and args.runtime == INT8 else "float32")
-    runtime = INT8 if precision == "int8" else ONNX if onnx else args.runtime or TORCH
+    runtime = args.runtime or TORCH
+    if onnx:
+        runtime = INT8 if precision == "int8" else ONNX
     task = Task(args)
     if args.epochs or precision == "int8":
         task.require("--epochs" if args.epochs else "int8")
@@ -92,7 +95,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     table = replace(table, fidelity=saved.verdict)
     text, facts = _describe(args, task, model, dense, table, saved)
     last = _last_word(args.output, table)
-    if searched is not None and searched.result.chosen is searched.result.candidates[0]:
+    if searched is not None and searched.result.is_dense_float:
         last = searched.result.sentence()
     return f"{text}\n{last}", facts
 
@@ -137,7 +140,9 @@ def _describe(
     saved: _Saved,
 ) -> tuple[str, dict[str, Any]]:
     """Score the models and write the report. Return what is printed, as text and for JSON."""
-    text, facts, scores = str(table), json.loads(table.to_json()), None
+    text = str(table)
+    facts = json.loads(table.to_json())
+    scores = None
     if task.scored:
         _log.info("scoring on the test split")
         scores = task.score(dense), task.score(model)
@@ -154,16 +159,9 @@ def _describe(
 
 def _compress(args: Namespace, task: Task, runtime: str) -> Samples | None:
     rule = _rule(args, task, runtime)
-    return compress_and_keep_samples(
-        task.model,
-        args.layer,
-        rule,
-        calibration=task.calibration(args.samples),
-        example_input=task.example_for(rule, args.latency or 1),
-        forward=task.forward,
-        optimizer=None,
-        settings=settings_of(args),
-    )
+    calibration = task.calibration(args.samples)
+    given = Given(calibration, task.example_for(rule, args.latency or 1), task.forward)
+    return run_stages(task.model, args.layer, rule, given, settings_of(args))
 
 
 def _finetune(args: Namespace, task: Task, model: nn.Module, dense: nn.Module) -> None:
@@ -274,14 +272,10 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
     if args.plot and args.leader:
         fc.plot_sweep(curve, args.plot, picks=picks)
     if args.report and args.leader:
-        point = next(p for p in curve.points if p.rank == (curve.knee or curve.points[-1].rank))
-        table = fc.summary(
-            fc.compress(model, curve.layers, rank=point.rank, outputs=args.outputs, **options),
-            task.example,
-            forward=task.forward,
-        )
-        fc.report(
-            table, args.report, accuracy=(curve.dense, point.before), curve=curve, estimate=estimate
-        )
+        rank = curve.knee or curve.points[-1].rank
+        fc.compress(model, curve.layers, rank=rank, outputs=args.outputs, **options)
+        table = fc.summary(model, task.example, forward=task.forward)
+        scores = curve.dense, next(point.before for point in curve.points if point.rank == rank)
+        fc.report(table, args.report, accuracy=scores, curve=curve, estimate=estimate)
     text = "\n".join([str(curve), *(f"FRAPPE picks rank {rank}." for rank in picks.values())])
     return text, {**json.loads(curve.to_json()), "frappe": picks.get("FRAPPE")}

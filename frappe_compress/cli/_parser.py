@@ -15,10 +15,10 @@ _PRECISIONS = ("float32", "int8")
 
 class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        found, rest = super().parse_known_args(args, namespace)
-        if getattr(found, "weights", "") is None and not on_a_hub(found.model):
+        parsed, rest = super().parse_known_args(args, namespace)
+        if getattr(parsed, "weights", "") is None and not on_a_hub(parsed.model):
             self.error("--weights is required, unless MODEL is timm:NAME or hf:NAME")
-        return found, rest
+        return parsed, rest
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
@@ -50,11 +50,12 @@ def _numbers(text: str) -> list[float]:
 
 def _effort(text: str) -> float:
     try:
-        if 0 < (effort := float(Fraction(text))) < math.inf:
-            return effort
+        effort = float(Fraction(text))
     except (ValueError, ZeroDivisionError, OverflowError):
-        pass
-    raise argparse.ArgumentTypeError(f"effort must be a positive number, got {text!r}")
+        effort = math.nan
+    if not 0 < effort < math.inf:
+        raise argparse.ArgumentTypeError(f"effort must be a positive number, got {text!r}")
+    return effort
 
 
 def on_a_hub(model: str) -> bool:

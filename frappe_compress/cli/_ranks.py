@@ -30,7 +30,9 @@ def run_rank(args: Namespace) -> tuple[str, Any]:
     if isinstance(tensor, Tensor):
         tensor = tensor.detach().to_dense()
         tensor = (tensor.double() if tensor.is_floating_point() else tensor).numpy()
-    if count := int((missing := np.isnan(tensor)).sum()):
+    missing = np.isnan(tensor)
+    count = int(missing.sum())
+    if count:
         if args.fill_nan is None:
             raise ValueError(f"{args.file} has {count:,} NaN values; fill them with --fill-nan 0")
         tensor = np.where(missing, args.fill_nan, tensor)
@@ -51,23 +53,26 @@ def _choose(arrays: dict[str, Any], args: Namespace) -> str:
             f"{args.file} holds {len(tensors)} tensors; pick one with --layer: {shown}"
         )
     endings = (f".{args.layer}", f".{args.layer}.weight")
-    found = sorted((n for n in arrays if f".{n}".endswith(endings)), key=lambda n: n.count("."))
-    if found and [name.count(".") for name in found].count(found[0].count(".")) == 1:
-        return found[0]
-    nearest = found[:3] or difflib.get_close_matches(args.layer, tensors, cutoff=0)
+    matches = [name for name in arrays if f".{name}".endswith(endings)]
+    matches.sort(key=lambda name: name.count("."))
+    shallowest = [name for name in matches if name.count(".") == matches[0].count(".")]
+    if len(shallowest) == 1:
+        return shallowest[0]
+    nearest = matches[:3] or difflib.get_close_matches(args.layer, tensors, cutoff=0)
     raise ValueError(
         f"no single layer {args.layer!r} in {args.file}; the nearest: {', '.join(nearest)}"
     )
 
 
 def run_inspect(args: Namespace) -> tuple[str, Any]:
-    arrays = {n: a for n, a in read_arrays(args.file, lambda shapes: ()).items() if a.ndim >= 2}
+    every = read_arrays(args.file, lambda shapes: ())
+    arrays = {name: array for name, array in every.items() if array.ndim >= 2}
     if not arrays:
         raise ValueError(f"{args.file} holds no convolution or linear weights")
-    wrapped = all(name.startswith("module.") for name in arrays)
+    prefix = "module." if all(name.startswith("module.") for name in arrays) else ""
     layers: list[dict[str, Any]] = []
     for key, weight in tqdm(arrays.items(), "estimating", leave=False, disable=None):
-        name = key.removeprefix("module." * wrapped).removesuffix(".weight")
+        name = key.removeprefix(prefix).removesuffix(".weight")
         shape = tuple(weight.shape)
         layer = {"name": name, "shape": shape, "params": math.prod(shape), "note": ""}
         layers.append({**layer, "rank": None, "interval": None, "params_at_rank": None})
@@ -81,9 +86,8 @@ def run_inspect(args: Namespace) -> tuple[str, Any]:
             ranked = [str(row["rank"]), interval, f"{row['params_at_rank']:,}"]
         shown = "x".join(map(str, row["shape"]))
         rows.append([str(row["name"]), shown, f"{row['params']:,}", *ranked, str(row["note"])])
-    rows.append(
-        ["total", "", f"{sum(math.prod(a.shape) for a in arrays.values()):,}", "", "", "", ""]
-    )
+    total = sum(layer["params"] for layer in layers)
+    rows.append(["total", "", f"{total:,}", "", "", "", ""])
     footer = "A layer's MACs are its params times its output positions, which need the model."
     return f"{as_text(rows, (0, 6))}\n\n{footer}", {"layers": layers}
 

@@ -39,9 +39,8 @@ class Task:
         self.forward, self.metric = imported(args.forward), imported(args.metric)
         self.name = Scorer(self.metric).name
         self.scored = bool(self.data and self.data.test and (self.data.labelled or self.metric))
-        self._reader = Reader(
-            self.model, self.forward, "--data" if self.data else "--shape's input"
-        )
+        origin = "--data" if self.data else "--shape's input"
+        self._reader = Reader(self.model, self.forward, origin)
         self._seed = getattr(args, "seed", 0)
         with seeded(0):
             source = self.data.calibration if self.data else torch.randn(2, *args.shape)
@@ -57,7 +56,8 @@ class Task:
 
     def require(self, option: str, labels: bool = False) -> Data:
         if self.data is None or (labels and not self.data.labelled):
-            raise ValueError(f"{option} needs --data{' with labels' * labels}")
+            needed = "--data with labels" if labels else "--data"
+            raise ValueError(f"{option} needs {needed}")
         return self.data
 
     def calibration(self, most: int | None = None) -> Any:
@@ -65,13 +65,12 @@ class Task:
         if self.data is None:
             return None
         source = self.data.calibration
-        if (
-            most is None
-            or len(source.dataset if hasattr(source, "dataset") else source.images) <= most
-        ):
+        from_files = hasattr(source, "dataset")
+        count = len(source.dataset if from_files else source.images)
+        if most is None or count <= most:
             return source
-        if hasattr(source, "dataset"):  # images are read only when they are needed
-            rows = torch.randperm(len(source.dataset), generator=torch.Generator().manual_seed(0))
+        if from_files:  # images are read only when they are needed
+            rows = torch.randperm(count, generator=torch.Generator().manual_seed(0))
             return torch.utils.data.Subset(source.dataset, rows[:most].tolist())
         with seeded(self._seed), plain_tensors():
             return Batch.join(list(Pool(self._reader, source).draw(most, self._seed)))
@@ -88,15 +87,14 @@ class Task:
 
     def score(self, model: nn.Module, data: Any = None) -> float:
         """The score on ``data``, or by default on the test split."""
-        data, forward = data or self.require("a score").test, self.forward
-        if isinstance(model, Session) and forward is not None:  # the file holds forward already
-            return fc.evaluate(
-                model,
-                data,
-                metric=self.metric,
-                forward=lambda m, raw: m.outputs(self._reader.batch(raw)),
-            )
+        data = data or self.require("a score").test
+        forward = self.forward
+        if isinstance(model, Session) and forward is not None:
+            forward = self._run_file
         return fc.evaluate(model, data, metric=self.metric, forward=forward)
+
+    def _run_file(self, session: Session, raw: Any) -> Any:
+        return session.outputs(self._reader.batch(raw))  # the file holds the user's forward already
 
     def show(self, score: float) -> str:
         return f"{score:.2f}%" if self.metric is None else f"{score:.4g}"

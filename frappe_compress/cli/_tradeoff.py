@@ -16,6 +16,7 @@ from torch.nn import functional as F
 
 import frappe_compress as fc
 from frappe_compress._table import as_text
+from frappe_compress._warn import warn
 from frappe_compress.cli._task import Task
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import output_tensors
@@ -38,7 +39,8 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     budgets = [fc.Budget(latency=share, runtime=args.runtime) for share in shares]
     task = Task(args)
     task.require("tradeoff")
-    example, calibration = task.example.repeated(args.latency or 1), task.calibration(args.samples)
+    example = task.example.repeated(args.latency or 1)
+    calibration = task.calibration(args.samples)
     study = _Study(task, budgets, example, TORCH if args.runtime == TORCH else ONNX)
     options = {"forward": task.forward, "seed": args.seed, "effort": args.effort}
     with warnings.catch_warnings():
@@ -55,9 +57,9 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     title = f"{args.model} at batch {len(example)}, for budgets in {args.runtime}"
     plot_tradeoff(study.points, study.metric, title, args.output)
     rows = [["budget", "runtime", "ms", study.metric]]
-    rows += [
-        [p["budget"], p["runtime"], f"{p['ms']:.2f}", f"{p['score']:.2f}"] for p in study.points
-    ]
+    for point in study.points:
+        figures = f"{point['ms']:.2f}", f"{point['score']:.2f}"
+        rows.append([point["budget"], point["runtime"], *figures])
     text = f"{as_text(rows, (0, 1))}\nSaved {args.output}"
     return text, {"metric": study.metric, "points": study.points, "output": str(args.output)}
 
@@ -65,7 +67,9 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
 class _Shrinking(nn.Module):
     def __init__(self, model: nn.Module, size: list[int]) -> None:
         super().__init__()
-        self.model, self.size, self.training = model, size, False
+        self.model = model
+        self.size = size
+        self.training = False
 
     def shrink(self, images: Tensor) -> Tensor:
         return F.interpolate(images, self.size, mode="bilinear", antialias=True)
@@ -96,13 +100,12 @@ class _Study:
         for budget in [None, *self.budgets]:
             job.skipped = dict(skipped)  # without the reasons of the last budget
             label = "dense" if budget is None else f"{budget.latency:.2g}"
-            _log.info(
-                "measuring %s", "the dense model" if budget is None else f"the budget {label}"
-            )
+            subject = "the dense model" if budget is None else f"the budget {label}"
+            _log.info("measuring %s", subject)
             try:
                 ranks = {} if budget is None else plan(job, budget)
             except ValueError as error:
-                warnings.warn(str(error), stacklevel=1)
+                warn(str(error))
                 continue
             with job.trial(ranks) as model:
                 if self.runtime == TORCH:
@@ -122,16 +125,20 @@ class _Study:
 
     def _on_smaller_inputs(self, model: nn.Module) -> list[_Shrinking]:
         """Where the model takes them, and its outputs keep their shapes."""
-        found = []
-        for share in _SMALLER if self.example.forward is None else ():
+        if self.example.forward is not None:
+            return []
+
+        def shapes(module: nn.Module) -> list[Any]:
+            return [value.shape for value in output_tensors(self.example.run(module))]
+
+        usable = []
+        for share in _SMALLER:
             sides = [round(share * side) for side in self.example.tensors()[0].shape[2:]]
+            shrinking = _Shrinking(model, sides)
             with suppress(Exception):
-                pair = model, _Shrinking(model, sides)
-                first, second = (
-                    [v.shape for v in output_tensors(self.example.run(m))] for m in pair
-                )
-                found += [pair[1]] * (first == second)
-        return found
+                if shapes(shrinking) == shapes(model):
+                    usable.append(shrinking)
+        return usable
 
     def _add_file(self, label: str, runtime: str, file: File, reference: Reference) -> None:
         self._add(label, runtime, file, file.timer(self.example), reference)
@@ -143,11 +150,12 @@ class _Study:
         task, data = self.task, self.task.require("a score")
         if (data.labelled or task.metric) and data.validation is not None:
             module = model.session if isinstance(model, File) else model
-            self.metric, score = task.name, task.score(module, data.validation)
+            self.metric = task.name
+            score = task.score(module, data.validation)
         else:
             answer = model.answer if isinstance(model, File) else partial(plain_answer, model)
-            found = reference.compare(answer)
-            self.metric = "output error (%)" if found.agreement is None else "answers kept (%)"
-            score = found.error if found.agreement is None else found.agreement
+            fidelity = reference.compare(answer)
+            self.metric = "output error (%)" if fidelity.agreement is None else "answers kept (%)"
+            score = fidelity.error if fidelity.agreement is None else fidelity.agreement
         self.points.append({"budget": label, "runtime": runtime, "score": score})
         self._timers.append(timer)

@@ -78,7 +78,8 @@ def balance(factors: Sequence[Tensor]) -> Factors:
         noise = torch.randn(
             len(factor), int(dead.sum()), generator=generator, dtype=torch.float64, device="cpu"
         )
-        scaled[:, dead] = noise.to(scaled) * (spare / math.sqrt(len(factor)) if mode else 0.0)
+        size = spare / math.sqrt(len(factor)) if mode else 0.0
+        scaled[:, dead] = noise.to(scaled) * size
         balanced.append(scaled[:, order].to(factor.dtype))
     return balanced
 
@@ -88,6 +89,7 @@ def truncated_svd(matrix: Tensor, rank: int) -> Factors:
     if matrix.shape[0] > matrix.shape[1]:
         return truncated_svd(matrix.T, rank)[::-1]
     matrix = matrix.double()
-    basis = torch.linalg.eigh(matrix @ matrix.T)[1].flip(1)[:, :rank]
+    rising = torch.linalg.eigh(matrix @ matrix.T).eigenvectors
+    basis = rising.flip(1)[:, :rank]
     basis = torch.nn.functional.pad(basis, (0, rank - basis.shape[1]))
     return [basis, matrix.T @ basis]

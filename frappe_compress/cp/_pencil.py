@@ -23,13 +23,11 @@ def pencil_factors(tensor: Tensor, rank: int) -> Factors | None:
     vectors = torch.linalg.eig(ratio).eigenvectors
     outer = rows @ (vectors.real + vectors.imag)  # noise can merge two into a conjugate pair
     parts = (torch.linalg.pinv(outer) @ cube.flatten(1)).view(rank, *tensor.shape[1:])
-    return [
-        outer,
-        *(
-            torch.cat([_basis(part.movedim(mode, 0).flatten(1), 1) for part in parts], 1)
-            for mode in range(tensor.ndim - 1)
-        ),
-    ]
+    factors = [outer]
+    for mode in range(tensor.ndim - 1):
+        leading = [_basis(part.movedim(mode, 0).flatten(1), 1) for part in parts]
+        factors.append(torch.cat(leading, 1))
+    return factors
 
 
 def _basis(matrix: Tensor, count: int) -> Tensor:

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 def _numpy_backend() -> Iterator[None]:
     import tensorly
 
-    if (active := tensorly.get_backend()) == "numpy":
+    active = tensorly.get_backend()
+    if active == "numpy":
         yield
         return
     # Not backend_context: on leaving, it makes this thread's backend that of every thread.
@@ -38,7 +39,8 @@ def parafac(tensor: Tensor, rank: int, seed: int) -> Factors:
     scale = float(tensor.abs().max())
     if scale == 0:
         return [tensor.new_zeros(side, rank) for side in tensor.shape]
-    array, seed = (tensor / scale).cpu().numpy(), seed % 2**32  # the most that tensorly takes
+    array = (tensor / scale).cpu().numpy()
+    seed %= 2**32  # the most that tensorly takes
     with _numpy_backend():
         for dtype, ridge in ((array.dtype, 0.0), (np.float64, 1e-6)):
             try:

@@ -26,7 +26,8 @@ def mode_covariances(covariance: Tensor, sides: Sequence[int]) -> list[Tensor]:
     for side in sides:
         after = len(covariance) // (before * side)
         blocks = covariance.view(before, side, after, before, side, after)
-        matrices.append(torch.einsum("aibajb->ij", blocks) / (trace if matrices else 1))
+        matrix = torch.einsum("aibajb->ij", blocks)
+        matrices.append(matrix / trace if matrices else matrix)  # only the first keeps the scale
         before *= side
     return matrices
 

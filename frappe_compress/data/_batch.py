@@ -2,98 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from frappe_compress._checks import check_size
+from frappe_compress.data._tree import (
+    ARRAY,
+    join_rows,
+    leaves,
+    map_leaves,
+    map_tensors,
+    outline_of,
+    take_rows,
+)
 
 Forward = Callable[[Any, Any], Any]
-
-
-@dataclass(frozen=True)
-class Items:
-    """A list with one item for each sample, such as images of different sizes."""
-
-    values: list[Any]
-
-
-def leaves(tree: Any) -> Iterator[Any]:
-    """Everything in nested tuples, lists and dicts, in order."""
-    if isinstance(tree, Items | Mapping | tuple | list):
-        for part in _parts(tree):
-            yield from leaves(part)
-    else:
-        yield tree
-
-
-def _parts(tree: Any) -> list[Any]:
-    if isinstance(tree, Items):
-        return tree.values
-    return list(tree.values() if isinstance(tree, Mapping) else tree)
-
-
-def rebuilt(tree: Any, parts: list[Any]) -> Any:
-    """A container of the same kind as ``tree`` that holds ``parts``."""
-    if isinstance(tree, Items):
-        return Items(parts)
-    if isinstance(tree, Mapping):
-        plain = dict(zip(tree, parts, strict=True))
-        try:
-            return type(tree)(plain)  # type: ignore[call-arg]
-        except TypeError:
-            return plain
-    return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
-
-
-def map_leaves(change: Callable[[Any], Any], tree: Any, unpack: bool = False) -> Any:
-    """Apply ``change`` to every leaf. With ``unpack``, ``Items`` become plain lists again."""
-    if not isinstance(tree, Items | Mapping | tuple | list):
-        return change(tree)
-    parts = [map_leaves(change, part, unpack) for part in _parts(tree)]
-    return parts if unpack and isinstance(tree, Items) else rebuilt(tree, parts)
-
-
-def _take(tree: Any, count: int, rows: Any) -> Any:
-    if isinstance(tree, Items):
-        chosen = range(count)[rows] if isinstance(rows, slice) else rows
-        return Items([tree.values[row] for row in chosen])
-    if isinstance(tree, Mapping | tuple | list):
-        return rebuilt(tree, [_take(part, count, rows) for part in _parts(tree)])
-    per_sample = isinstance(tree, Tensor | np.ndarray) and tree.shape[:1] == (count,)
-    return tree[rows] if per_sample else tree
-
-
-def _outline(tree: Any, count: int) -> Any:
-    """What two batches must have in common to be joined."""
-    if isinstance(tree, Items):
-        return Items
-    if isinstance(tree, Mapping | tuple | list):
-        keys = tuple(tree) if isinstance(tree, Mapping) else ()
-        return keys, tuple(_outline(part, count) for part in _parts(tree))
-    if isinstance(tree, Tensor | np.ndarray) and tree.shape[:1] == (count,):
-        return tuple(tree.shape[1:]), str(tree.dtype)
-    return tree if isinstance(tree, str | int | float) else id(tree)
-
-
-def _join(trees: Sequence[Any], count: int) -> Any:
-    first = trees[0]
-    if isinstance(first, Items):
-        return Items([value for tree in trees for value in tree.values])
-    if isinstance(first, Mapping | tuple | list):
-        columns = zip(*map(_parts, trees), strict=True)
-        return rebuilt(first, [_join(column, count) for column in columns])
-    if isinstance(first, Tensor | np.ndarray) and first.shape[:1] == (count,):
-        if isinstance(first, np.ndarray):
-            return np.concatenate(trees)
-        # Flat, so that the memory layout does not depend on where the samples came from.
-        return torch.cat([tree.flatten() for tree in trees]).view(-1, *first.shape[1:])
-    return first
 
 
 @dataclass(frozen=True)
@@ -125,24 +54,23 @@ class Batch:
 
     def tensors(self) -> list[Tensor]:
         """The input tensors."""
-        return [v for v in leaves((self.args, self.kwargs)) if isinstance(v, Tensor) and v.ndim]
+        inputs = leaves((self.args, self.kwargs))
+        return [value for value in inputs if isinstance(value, Tensor) and value.ndim]
 
     def elements(self) -> int:
-        arrays = (v for v in leaves((self.args, self.kwargs)) if isinstance(v, Tensor | np.ndarray))
-        return sum(v.numel() if isinstance(v, Tensor) else v.size for v in arrays)
+        inputs = leaves((self.args, self.kwargs))
+        return sum(math.prod(value.shape) for value in inputs if isinstance(value, ARRAY))
 
     def describe(self) -> str:
         return ", ".join(str(tuple(value.shape)) for value in self.tensors()[:4])
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Batch:
         """Change each input tensor."""
-        args, kwargs = map_leaves(
-            lambda v: change(v) if isinstance(v, Tensor) else v, (self.args, self.kwargs)
-        )
+        args, kwargs = map_tensors(change, (self.args, self.kwargs))
         return replace(self, args=args, kwargs=kwargs)
 
     def __getitem__(self, rows: slice | list[int]) -> Batch:
-        args, kwargs, target = _take((self.args, self.kwargs, self.target), self.count, rows)
+        args, kwargs, target = take_rows((self.args, self.kwargs, self.target), self.count, rows)
         count = len(range(self.count)[rows] if isinstance(rows, slice) else rows)
         return replace(self, args=args, count=count, kwargs=kwargs, target=target, groups=())
 
@@ -156,34 +84,37 @@ class Batch:
 
     def outline(self) -> Any:
         """Equal for batches that differ in nothing but their samples."""
-        return _outline((self.args, self.kwargs), self.count)
+        return outline_of((self.args, self.kwargs), self.count)
 
     @staticmethod
     def join(parts: Sequence[Batch]) -> Batch:
         """Several batches of one outline as one. Of their targets, only class labels are kept."""
-        args, kwargs = _join([(part.args, part.kwargs) for part in parts], parts[0].count)
+        first = parts[0]
+        args, kwargs = join_rows([(part.args, part.kwargs) for part in parts], first.count)
         labelled = all(getattr(part.target, "ndim", 0) == 1 for part in parts)
         target = torch.cat([part.target for part in parts]) if labelled else None
         count = sum(map(len, parts))
         groups = tuple(group for part in parts for group in part.groups)
-        return replace(
-            parts[0], args=args, count=count, kwargs=kwargs, target=target, groups=groups
-        )
+        return replace(first, args=args, count=count, kwargs=kwargs, target=target, groups=groups)
 
-    def to(self, model: nn.Module) -> Batch:
+    def to(self, model: nn.Module, copy: bool = False) -> Batch:
         """Move the inputs to the model's device, and floats to its dtype."""
-        like = next((p for p in model.parameters() if p.is_floating_point()), None)
-        if like is None:
-            return self
-        return self.map(lambda v: v.to(like.device, like.dtype if v.is_floating_point() else None))
+        like = next((weight for weight in model.parameters() if weight.is_floating_point()), None)
+
+        def move(value: Tensor) -> Tensor:
+            if like is None:
+                return value.clone() if copy else value
+            dtype = like.dtype if value.is_floating_point() else None
+            return value.to(like.device, dtype, copy=copy)
+
+        return self.map(move)
 
     def arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return map_leaves(lambda v: v, (self.args, self.kwargs), unpack=True)  # type: ignore[no-any-return]
+        args, kwargs = map_leaves(lambda leaf: leaf, (self.args, self.kwargs), unpack=True)
+        return args, kwargs
 
     def target_on(self, device: torch.device) -> Any:
-        return map_leaves(
-            lambda v: v.to(device) if isinstance(v, Tensor) else v, self.target, unpack=True
-        )
+        return map_tensors(lambda value: value.to(device), self.target, unpack=True)
 
     def call(self, model: Any) -> Any:
         """Run the model on the inputs just as they are."""
@@ -192,5 +123,5 @@ class Batch:
 
     def run(self, model: nn.Module) -> Any:
         """Run the model on a copy of the inputs, since some models change them in place."""
-        call = partial(self.to(model).map(Tensor.clone).call, model)
+        call = partial(self.to(model, copy=True).call, model)
         return call() if self.observe is None else self.observe(model, call)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 _SHIFT = 4  # pixels, the usual CIFAR-10 crop
+_WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _RAW_DEVIATION = 16  # halfway, by ratio, between a range of 1 and one of 255
 
 
@@ -70,28 +71,30 @@ class Batches:
         return replace(self, images=self.images[:count], labels=labels)
 
     def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
-        generator = torch.Generator("cpu")
-        if self.shuffle or self.augment:
-            generator.manual_seed(
-                int(torch.randint(2**62, (), device="cpu")) if self.seed is None else self.seed
-            )
+        generator = self._generator()
         count = len(self.images)
-        order = torch.arange(count, device="cpu")
         if self.shuffle:
             order = torch.randperm(count, generator=generator, device="cpu")
+        else:
+            order = torch.arange(count, device="cpu")
         per_channel = (-1,) + (1,) * (self.images.ndim - 2)
-        mean, std = (
-            torch.tensor(v, device=self.images.device).view(per_channel)
-            for v in (self.mean, self.std)
-        )
-        raw = is_for_raw_values(self.mean, self.std)
-        scale = 1 if raw else {torch.uint8: 255, torch.uint16: 65535}.get(self.images.dtype, 1)
-        for chosen in order.split(self.batch_size):
-            images = self.images.index_select(0, chosen.to(self.images.device)).float()
+        mean = torch.tensor(self.mean, device=self.images.device).view(per_channel)
+        std = torch.tensor(self.std, device=self.images.device).view(per_channel)
+        white = 1 if is_for_raw_values(self.mean, self.std) else _WHITE.get(self.images.dtype, 1)
+        for rows in order.split(self.batch_size):
+            images = self.images.index_select(0, rows.to(self.images.device)).float()
             if self.augment:
                 images = _shift_and_mirror(images, generator)
-            inputs = (images / scale - mean) / std
-            yield (inputs,) if self.labels is None else (inputs, self.labels[chosen])
+            inputs = (images / white - mean) / std
+            yield (inputs,) if self.labels is None else (inputs, self.labels[rows])
+
+    def _generator(self) -> torch.Generator:
+        generator = torch.Generator("cpu")
+        if not (self.shuffle or self.augment):
+            return generator
+        if self.seed is None:
+            return generator.manual_seed(int(torch.randint(2**62, (), device="cpu")))
+        return generator.manual_seed(self.seed)
 
 
 def _shift_and_mirror(images: Tensor, generator: torch.Generator) -> Tensor:

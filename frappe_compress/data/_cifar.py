@@ -42,10 +42,11 @@ def cifar10(folder: str | os.PathLike[str] | None = None, *, batch_size: int = 1
         Holds the binary or the Python batches, itself or one level down. The default is
         ``$CIFAR10_DIR``; without that, torchvision downloads the set to the user's cache.
     """
-    root = find_cifar10(Path(folder or os.environ.get("CIFAR10_DIR") or _download()))
+    given = folder or os.environ.get("CIFAR10_DIR")
+    root = find_cifar10(Path(given or _download()))
     if root is None:
         raise FileNotFoundError(
-            f"no CIFAR-10 in {folder or os.environ.get('CIFAR10_DIR')}: expected data_batch_1 "
+            f"no CIFAR-10 in {given}: expected data_batch_1 "
             "or data_batch_1.bin there, or in a cifar-10-batches-* folder inside it"
         )
     images, labels = _read(root, _TRAIN)

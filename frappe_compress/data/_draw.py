@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import heapq
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
+from frappe_compress._warn import warn
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._reader import Reader
 
@@ -78,18 +78,22 @@ class Pool:
     """
 
     def __init__(self, reader: Reader, data: Any) -> None:
-        self._reader, self._source = reader, reader.source(data)
-        self._groups = _groups(self._source)
-        self.size = None if self._groups is None else sum(map(len, self._groups))
+        self._reader = reader
+        self._source = reader.source(data)
+        self._in_memory = isinstance(self._source, Batch | list | tuple)
+        self._indices = _batch_indices(self._source)
+        self.size = None if self._indices is None else sum(map(len, self._indices))
+        self._rest: Iterator[Batch]
         if isinstance(self._source, Batch):
-            batches: Iterator[Batch] = iter([self._source])
-        elif self._groups is not None:
-            batches = reader.batches(with_sampler(self._source, batch_sampler=self._groups[:1]))
+            self._rest = iter([self._source])
+        elif self._indices is not None:
+            self._rest = self._fetch(self._indices[:1])
         else:
-            batches = reader.batches(self._source)
-        if (first := next(batches, None)) is None or not len(first):
+            self._rest = reader.batches(self._source)
+        first = next(self._rest, None)
+        if first is None or not len(first):
             raise reader.empty()
-        self.first, self._rest = first, batches
+        self.first = first
 
     def draw(self, count: int, seed: int, split: bool = True) -> Drawn:
         """Up to ``count`` single samples in random order, or whole batches if not ``split``.
@@ -97,43 +101,59 @@ class Pool:
         Each sample gets a random key, and the lowest keys win. The same samples in the same order
         therefore give the same draw, whether they come as a tensor, a data set or a loader.
         """
-        keys, batches = np.random.default_rng(seed), self._stream()
+        rng = np.random.default_rng(seed)
         loader: Any = self._source
-        if self._groups is not None:
-            if split and loader.collate_fn in (default_collate, self._reader.collate):
-                indices = list(itertools.chain(*self._groups))  # each is the same in any batch
-                chosen = np.argsort(keys.random(len(indices)))[:count]
-                return Fetched(self._reader, loader, [indices[index] for index in chosen])
-            chosen = keys.permutation(len(self._groups))[: _CHOICE * count // len(self.first) + 1]
-            groups = [self._groups[index] for index in chosen]
-            batches = self._reader.batches(with_sampler(loader, batch_sampler=groups))
-        if not isinstance(self._source, Batch | list | tuple):
-            count = min(count, _MOST_KEPT * len(self.first) // max(self.first.elements(), 1) + 2)
-        held: list[tuple[float, int, Batch]] = []
-        room, order = count if split else max(3, count // len(self.first)), itertools.count()
+        if self._indices is None:
+            batches = self._stream()
+        elif split and loader.collate_fn in (default_collate, self._reader.collate):
+            indices = list(itertools.chain(*self._indices))  # each is the same in any batch
+            chosen = np.argsort(rng.random(len(indices)))[:count]
+            return Fetched(self._reader, loader, [indices[place] for place in chosen])
+        else:
+            wanted = _CHOICE * count // len(self.first) + 1
+            chosen = rng.permutation(len(self._indices))[:wanted]
+            batches = self._fetch([self._indices[place] for place in chosen])
+        if not self._in_memory:
+            fitting = _MOST_KEPT * len(self.first) // max(self.first.elements(), 1)
+            count = min(count, fitting + 2)
+        room = count if split else max(3, count // len(self.first))
+        return self._lowest_keys(batches, room, rng, split)
+
+    def _fetch(self, indices: list[list[Any]]) -> Iterator[Batch]:
+        return self._reader.batches(with_sampler(self._source, batch_sampler=indices))
+
+    def _lowest_keys(
+        self, batches: Iterator[Batch], room: int, rng: np.random.Generator, split: bool
+    ) -> list[Batch]:
+        """Reservoir sampling. The heap's top has the highest key that is still held."""
+        heap: list[tuple[float, int, Batch]] = []
+        arrivals = itertools.count()
         for batch in batches:
-            drawn = keys.random(len(batch) if split else 1)
-            for row in np.argsort(drawn)[:room].tolist():
-                if len(held) == room and -drawn[row] <= held[0][0]:
+            keys = rng.random(len(batch) if split else 1)
+            for row in np.argsort(keys)[:room].tolist():
+                full = len(heap) == room
+                if full and -keys[row] <= heap[0][0]:
                     break
                 part = batch[row : row + 1] if split else batch
-                kept = _kept(part, copy=not isinstance(self._source, Batch | list | tuple))
-                entry = -drawn[row], next(order), kept
-                (heapq.heappush if len(held) < room else heapq.heapreplace)(held, entry)
-        return [batch for _, _, batch in sorted(held, reverse=True)]
+                entry = -keys[row], next(arrivals), _kept(part, copy=not self._in_memory)
+                if full:
+                    heapq.heapreplace(heap, entry)
+                else:
+                    heapq.heappush(heap, entry)
+        return [batch for _, _, batch in sorted(heap, reverse=True)]
 
     def _stream(self) -> Iterator[Batch]:
         samples = elements = 0
         for number, batch in enumerate(itertools.chain([self.first], self._rest), 1):
             yield batch
-            samples, elements = samples + len(batch), elements + batch.elements()
+            samples += len(batch)
+            elements += batch.elements()
             full = number >= _MOST_BATCHES or samples >= _MOST_SAMPLES or elements >= _MOST_ELEMENTS
             if full and batch is not self._source:
                 if _is_longer(self._source, number):
-                    warnings.warn(
+                    warn(
                         f"{self._reader.name} can only be read in order, so samples come from its "
-                        f"first {samples:,}; if it is sorted, shuffle it or pass a Dataset",
-                        stacklevel=2,
+                        f"first {samples:,}; if it is sorted, shuffle it or pass a Dataset"
                     )
                 return
         self.size = samples
@@ -146,7 +166,7 @@ def _is_longer(source: Any, batches: int) -> bool:
         return False
 
 
-def _groups(source: Any) -> list[Any] | None:
+def _batch_indices(source: Any) -> list[Any] | None:
     """The indices of each batch in one pass of a loader, if samples can be fetched by index."""
     if (
         not isinstance(source, DataLoader)
@@ -155,18 +175,18 @@ def _groups(source: Any) -> list[Any] | None:
         or source.batch_sampler is None
     ):
         return None
-    groups, count = [], 0
-    for group in source.batch_sampler:
-        groups.append(list(group))
-        if (count := count + len(groups[-1])) >= _MOST_INDICES:
+    batches = []
+    count = 0
+    for indices in source.batch_sampler:
+        batches.append(list(indices))
+        count += len(batches[-1])
+        if count >= _MOST_INDICES:
             break
-    return groups
+    return batches
 
 
 def _kept(batch: Batch, copy: bool = True) -> Batch:
     """Usually a copy, since a loader may reuse its buffers. Of targets, only class labels stay."""
-    labels = batch.target
-    usable = getattr(labels, "shape", None) == (len(batch),)
-    return replace(batch, target=labels.clone() if usable else None).map(
-        lambda value: value.detach().clone() if copy else value.detach()
-    )
+    labelled = getattr(batch.target, "shape", None) == (len(batch),)
+    batch = replace(batch, target=batch.target.clone() if labelled else None)
+    return batch.map(lambda value: value.detach().clone() if copy else value.detach())

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+from frappe_compress._warn import warn
 from frappe_compress.data._images import is_hidden, is_image
 
 _SPLITS = {
@@ -30,39 +30,38 @@ def list_images(folder: Path) -> dict[str, Listing]:
     """The splits ``"train"``, ``"validation"`` and ``"test"`` that exist; always the first."""
     folder = _inside(folder)
     parts = _folders(folder)
-    named = [(split, part) for part in parts if (split := _split_of(part))]
-    found = {split: _listing(_inside(part)) for split, part in named}
-    others = [p for p in parts if not _split_of(p) and p.name.lower() not in _ANSWERS]
+    named = [part for part in parts if _split_of(part)]
+    others = [part for part in parts if part not in named and part.name.lower() not in _ANSWERS]
+    splits = {_split_of(part): _listing(_inside(part)) for part in named}
     # A class may be called "train", as among vehicles, or "test", beside "control".
-    flat = all(listing.folder in parts and not listing.classes for listing in found.values())
-    if not found or (flat and len(others) >= len(found)):
-        found = {"train": _listing(folder)}
-    elif len(found) < len(named):
+    flat = all(listing.folder in parts and not listing.classes for listing in splits.values())
+    if not splits or (flat and len(others) >= len(splits)):
+        splits = {"train": _listing(folder)}
+    elif len(splits) < len(named):
         raise ValueError(
-            f"the folders {', '.join(part.name for _, part in named)} in {folder} look like "
+            f"the folders {', '.join(part.name for part in named)} in {folder} look like "
             "splits, but two are the same one; merge or rename them, or pass one of them"
         )
     else:
         _ignore(others)
-        found = (
-            found
-            if "train" in found
-            else {"train": found.pop(min(found, key=[*_SPLITS].index)), **found}
-        )
-    if not found["train"].files:
+    if "train" not in splits:
+        stand_in = splits.pop("validation" if "validation" in splits else "test")
+        splits = {"train": stand_in, **splits}
+    if not splits["train"].files:
         raise ValueError(f"{folder} holds neither images nor CIFAR-10")
-    return found
+    return splits
 
 
-def _split_of(folder: Path) -> str | None:
+def _split_of(folder: Path) -> str:
+    """The split that the folder's name stands for, or "" if none."""
     name = folder.name.lower().rstrip("0123456789_-")
-    return next((split for split, names in _SPLITS.items() if name in names), None)
+    return next((split for split, names in _SPLITS.items() if name in names), "")
 
 
 def _ignore(folders: list[Path]) -> None:
     if folders:
         names = ", ".join(map(str, folders))
-        warnings.warn(f"{names}: taken for neither a class nor a split, and left out", stacklevel=2)
+        warn(f"{names}: taken for neither a class nor a split, and left out")
 
 
 def _folders(folder: Path) -> list[Path]:
@@ -90,7 +89,8 @@ def _inside(folder: Path) -> Path:
 
 
 def _listing(folder: Path) -> Listing:
-    parts, own = _folders(folder), [path for path in sorted(folder.iterdir()) if is_image(path)]
+    parts = _folders(folder)
+    own = [path for path in sorted(folder.iterdir()) if is_image(path)]
     by_class = {part.name: _files(part) for part in parts}
     # A few stray pictures beside class folders are ignored, and so is a stray folder beside many.
     if len(parts) > 1 and len(own) < sum(map(len, by_class.values())):

@@ -52,29 +52,36 @@ def _read(path: Path, channels: int, side: int | None) -> _Picture:
         with path.open("rb") as file, Image.open(file) as image:
             tags = dict(getattr(image, "tag_v2", {}))
             white = _white(image.mode, tags)
-            sides = sorted(image.size)
+            short, long = sorted(image.size)
             if side is not None:
                 image.draft(None, (2 * side, 2 * side))
             ImageOps.exif_transpose(image, in_place=True)
-            height, width = sides if image.height <= image.width else sides[::-1]
-            deep = image.mode == "F" or image.mode.startswith("I")
-            plain = image.mode in ("L", "RGB", "F") and "transparency" not in image.info
-            small = image if plain else image.convert("F" if deep else "RGBA")
-            factor = 1 if side is None else min(small.size) // (2 * side)
-            if factor > 1:
-                size = small.width // factor, small.height // factor
-                small = small.resize(size, Image.Resampling.BOX)
-            if deep:
-                values = _deep(np.array(small), image.mode, tags, path)[..., None]
-            else:
-                colours = np.asarray(small.convert("RGBA"), np.float32) / 255
-                values = colours[..., :3] * colours[..., 3:] + (1 - colours[..., 3:])
+            size = (short, long) if image.height <= image.width else (long, short)
+            values = _decode(image, side, tags, path)
     except (OSError, SyntaxError, Image.DecompressionBombError) as error:
         raise ValueError(f"{path} is damaged or not an image ({error})") from error
     picture = torch.from_numpy(values).permute(2, 0, 1)
     if channels == 1 and len(picture) == 3 and not (picture == picture[:1]).all():
         picture = (picture * picture.new_tensor(_LUMA).view(3, 1, 1)).sum(0, keepdim=True)
-    return _Picture(picture[:channels].expand(channels, -1, -1), (height, width), white)
+    return _Picture(picture[:channels].expand(channels, -1, -1), size, white)
+
+
+def _decode(image: Any, side: int | None, tags: dict[int, Any], path: Path) -> np.ndarray:
+    """The values as (height, width, channels), shrunk by a whole factor if they are many."""
+    from PIL import Image
+
+    mode = image.mode
+    deep = mode == "F" or mode.startswith("I")
+    if mode not in ("L", "RGB", "F") or "transparency" in image.info:
+        image = image.convert("F" if deep else "RGBA")
+    factor = 1 if side is None else min(image.size) // (2 * side)
+    if factor > 1:
+        image = image.resize((image.width // factor, image.height // factor), Image.Resampling.BOX)
+    if deep:
+        return _deep(np.array(image), mode, tags, path)[..., None]
+    values = np.asarray(image.convert("RGBA"), np.float32) / 255
+    colours, opacity = values[..., :3], values[..., 3:]
+    return colours * opacity + (1 - opacity)
 
 
 def _white(mode: str, tags: dict[int, Any]) -> float:
@@ -120,26 +127,31 @@ class Images(torch.utils.data.Dataset[Any]):
             raise ValueError(
                 f"--mean and --std need 1 or {shape[0]} values, and --std positive ones"
             )
-        self.files, self.labels, self.shape = files, labels, shape
-        self.crop, self.side = crop, None if whole else max(shape[1:])
+        self.files = files
+        self.labels = labels
+        self.shape = shape
+        self.crop = crop
+        self.side = None if whole else max(shape[1:])
         self.raw = is_for_raw_values(mean, std)
-        self.mean, self.std = (torch.tensor(v, device="cpu").view(-1, 1, 1) for v in (mean, std))
+        self.mean = torch.tensor(mean, device="cpu").view(-1, 1, 1)
+        self.std = torch.tensor(std, device="cpu").view(-1, 1, 1)
 
     def __len__(self) -> int:
         return len(self.files)
 
     def __getitem__(self, index: int) -> Any:
-        picture, whole, white = _read(self.files[index], self.shape[0], self.side)
-        wanted = self.shape[1:]
+        channels, height, width = self.shape
+        picture, (file_height, file_width), white = _read(self.files[index], channels, self.side)
         if self.raw:
             picture = picture * white
-        scale = max(want / side for want, side in zip(wanted, whole, strict=True))
-        size = [
-            max(want, int(side * scale / self.crop))
-            for want, side in zip(wanted, whole, strict=True)
-        ]
-        if size != list(picture.shape[1:]):
-            picture = F.interpolate(picture[None], size, mode="bilinear", antialias=True)[0]
-        top, left = (round((side - want) / 2) for side, want in zip(size, wanted, strict=True))
-        inputs = (picture[:, top : top + wanted[0], left : left + wanted[1]] - self.mean) / self.std
+        scale = max(height / file_height, width / file_width)
+        rows = max(height, int(file_height * scale / self.crop))
+        columns = max(width, int(file_width * scale / self.crop))
+        if (rows, columns) != picture.shape[1:]:
+            picture = F.interpolate(
+                picture[None], (rows, columns), mode="bilinear", antialias=True
+            )[0]
+        top = round((rows - height) / 2)
+        left = round((columns - width) / 2)
+        inputs = (picture[:, top : top + height, left : left + width] - self.mean) / self.std
         return inputs if self.labels is None else (inputs, self.labels[index])

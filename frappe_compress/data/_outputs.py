@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._state import same_noise
-from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._tree import leaves
 
 
 @dataclass(frozen=True)
@@ -36,16 +37,19 @@ def output_tensors(output: Any) -> list[Tensor]:
 
     A complex tensor comes as its real and imaginary parts, along a new last axis.
     """
-    real = (
-        torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in all_tensors(output)
-    )
-    if not (found := [value for value in real if value.is_floating_point()]):
+    floats = []
+    for value in all_tensors(output):
+        if value.is_complex():
+            floats.append(torch.view_as_real(value.resolve_conj()))
+        elif value.is_floating_point():
+            floats.append(value)
+    if not floats:
         kind = f"a {output.dtype} tensor" if isinstance(output, Tensor) else type(output).__name__
         raise TypeError(
             f"the model, or forward=, must return float tensors, but gave {kind}; pass "
             "forward=lambda model, batch: ... that returns the tensors that must stay the same"
         )
-    return found
+    return floats
 
 
 def outputs_on(model: nn.Module, batch: Batch) -> list[Tensor]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -18,6 +17,7 @@ from tqdm import tqdm
 from frappe_compress._checks import check_count
 from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, seeded
+from frappe_compress._warn import warn
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._outputs import output_tensors
@@ -31,8 +31,8 @@ from frappe_compress.model._select import LayerSpec, matching, select
 from frappe_compress.model._support import Support
 from frappe_compress.objective._scores import Metric
 from frappe_compress.pipeline._compress import DEFAULT_RULE, compress
-from frappe_compress.pipeline._plan import RankSpec, check_ranks
-from frappe_compress.pipeline.rules._frappe import Baseline, Frappe
+from frappe_compress.pipeline._needs import needs_of
+from frappe_compress.pipeline._plan import RankSpec, read_rank
 from frappe_compress.pipeline.rules._tolerance import Tolerance
 from frappe_compress.storage._format import for_checkpoint, from_checkpoint
 from frappe_compress.storage._load import layers_for, load
@@ -89,7 +89,7 @@ class FrappeCompression(_Base):
         outputs: str | None = None,
     ) -> None:
         Settings(form, solver, seed, effort, outputs=outputs)
-        check_ranks(rank)
+        _, self._layer = read_rank(rank, layer)
         if isinstance(calibration, str) and calibration != "train":
             raise ValueError(f"calibration must be 'train', inputs or batches, got {calibration!r}")
         if metric is not None:
@@ -97,8 +97,8 @@ class FrappeCompression(_Base):
                 raise ValueError("metric= is for rank=Tolerance(...) without a metric of its own")
             rank = replace(rank, metric=metric)
         self.at_epoch = check_count(at_epoch, "at_epoch", 0)
-        self._layer = list(rank) if layer is None and isinstance(rank, Mapping) else layer
-        self._rank, self._calibration = rank, calibration
+        self._rank = rank
+        self._calibration = calibration
         self._options: dict[str, Any] = {
             "form": form,
             "solver": solver,
@@ -131,9 +131,8 @@ class FrappeCompression(_Base):
             _trainer.check_trainer(trainer, self.at_epoch)
         self._hooks.enter_context(pl_module.register_load_state_dict_pre_hook(before_weights_load))
         # The tuner's trial runs switch other callbacks off, yet must see the model to be trained.
-        tuning = any(
-            _trainer.is_a(c, "LearningRateFinder", "BatchSizeFinder") for c in trainer.callbacks
-        )
+        finders = "LearningRateFinder", "BatchSizeFinder"
+        tuning = any(_trainer.is_a(callback, *finders) for callback in trainer.callbacks)
         if stage == "fit" and tuning and not self.at_epoch and named_layers(pl_module):
             self._compress(trainer, pl_module)
 
@@ -173,10 +172,13 @@ class FrappeCompression(_Base):
 
     def _target(self, module: nn.Module) -> tuple[nn.Module, LayerSpec, RankSpec]:
         """What to call ``compress`` on: the module's only network, unless it has a ``forward``."""
-        children = [(n, child) for n, child in module.named_children() if named_layers(child)]
-        if len(children) != 1 or "" in named_layers(children[0][1]):
-            return module, self._layer, self._rank
-        (name, network), layer, rank = children[0], self._layer, self._rank
+        layer, rank = self._layer, self._rank
+        children = {name: child for name, child in module.named_children() if named_layers(child)}
+        if len(children) != 1:
+            return module, layer, rank
+        name, network = children.popitem()
+        if "" in named_layers(network):  # it is one layer
+            return module, layer, rank
         owner = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
         own_forward = owner.__name__ != "LightningModule" or self._forward is not None
 
@@ -192,26 +194,24 @@ class FrappeCompression(_Base):
 
     def _is_compressed(self, module: nn.Module) -> bool:
         network, layer, _ = self._target(module)
-        return any(isinstance(found, CPBlock) for found in matching(network, layer))
+        return any(isinstance(match, CPBlock) for match in matching(network, layer))
 
     def _warn_if_dense(self, module: nn.Module, what: str) -> None:
         if not (self._tried or self._is_compressed(module)):
-            warnings.warn(
-                f"the model is dense: {what} before at_epoch={self.at_epoch}", stacklevel=2
-            )
+            warn(f"the model is dense: {what} before at_epoch={self.at_epoch}")
 
     def _lacks_inputs(self) -> bool:
         """Whether ``compress`` would have to guess at inputs."""
-        examples = self._options["example_input"], getattr(self._rank, "example_input", None)
-        return isinstance(self._rank, Frappe | Baseline) and all(e is None for e in examples)
+        needs = needs_of(self._rank)
+        has_example = self._options["example_input"] is not None or needs.example_input is not None
+        return needs.ranks_named and not has_example
 
     def _usable_batches(self, trainer: Any, network: nn.Module) -> Any:
         """The training batches, if the network runs on them as they come."""
         with suppress(Exception), seeded(0), torch.no_grad(), in_eval(network):
             batches = _trainer.training_batches(trainer)
-            output_tensors(
-                Reader(network, self._forward, "calibration").first(batches).run(network)
-            )
+            first = Reader(network, self._forward, "calibration").first(batches)
+            output_tensors(first.run(network))
             return batches
         return None
 
@@ -220,7 +220,8 @@ class FrappeCompression(_Base):
             return
         network, layer, rank = self._target(module)
         _trainer.check_holders(trainer, matching(network, layer), self._sizes)
-        self._tried, dense = True, count_parameters(module)
+        self._tried = True
+        dense = count_parameters(module)
         self._hooks.close()  # the hook is for checkpoints, and must not fire in the load below
         with _trainer.following(trainer):
             if trainer.is_global_zero:
@@ -246,7 +247,8 @@ class FrappeCompression(_Base):
             self._report(trainer, module, dense)
 
     def _report(self, trainer: Any, module: Any, dense_params: int) -> None:
-        ranks = {n: m.rank for n, m in named_layers(module).items() if isinstance(m, CPBlock)}
+        layers = named_layers(module).items()
+        ranks = {name: layer.rank for name, layer in layers if isinstance(layer, CPBlock)}
         figures: dict[str, float] = {f"frappe/rank/{name}": rank for name, rank in ranks.items()}
         figures["frappe/dense_params"] = dense_params
         figures["frappe/params"] = count_parameters(module)

@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 import logging
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -18,6 +17,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
+from frappe_compress._warn import warn
 from frappe_compress.data._draw import with_sampler
 from frappe_compress.model._names import named_layers
 from frappe_compress.model._optimizer import update_optimizer
@@ -35,9 +35,8 @@ def is_a(value: Any, *names: str) -> bool:
 def check_trainer(trainer: Any, at_epoch: int) -> None:
     strategy = trainer.strategy
     name = type(strategy).__name__
-    if not is_a(strategy, "SingleDeviceStrategy", "DDPStrategy") or is_a(
-        strategy, "DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy"
-    ):
+    plain = is_a(strategy, "SingleDeviceStrategy", "DDPStrategy")
+    if not plain or is_a(strategy, "DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy"):
         raise ValueError(
             f"FrappeCompression cannot swap layers under {name}; use one device or "
             "strategy='ddp', or call compress(model) before fit"
@@ -53,15 +52,11 @@ def check_trainer(trainer: Any, at_epoch: int) -> None:
                 f"{type(callback).__name__} would keep using the dense layers; "
                 "call compress(model) before fit instead of using FrappeCompression"
             )
-    if (
-        trainer.max_epochs is not None
-        and 0 <= trainer.max_epochs <= at_epoch
-        and not trainer.fast_dev_run
-    ):
-        warnings.warn(
+    too_short = trainer.max_epochs is not None and 0 <= trainer.max_epochs <= at_epoch
+    if too_short and not trainer.fast_dev_run:
+        warn(
             f"at_epoch={at_epoch} is never reached with max_epochs={trainer.max_epochs}, since "
-            "epochs count from 0; the model stays dense until a longer run resumes this one",
-            stacklevel=2,
+            "epochs count from 0; the model stays dense until a longer run resumes this one"
         )
 
 
@@ -91,10 +86,13 @@ def forget_dense_scores(trainer: Any) -> None:
     for callback in trainer.callbacks:
         worst = torch.tensor(-math.inf if getattr(callback, "mode", "") == "max" else math.inf)
         if is_a(callback, "ModelCheckpoint") and callback.monitor is not None:
-            callback.best_k_models, callback.kth_value, callback.best_model_score = {}, worst, None
+            callback.best_k_models = {}
+            callback.kth_value = worst
+            callback.best_model_score = None
             callback.best_model_path = callback.kth_best_model_path = ""
         elif is_a(callback, "EarlyStopping"):
-            callback.best_score, callback.wait_count = worst, 0
+            callback.best_score = worst
+            callback.wait_count = 0
 
 
 def training_batches(trainer: Any) -> Any:
@@ -102,9 +100,8 @@ def training_batches(trainer: Any) -> Any:
     loader = trainer.train_dataloader
     if loader is None:
         loader = trainer.fit_loop._data_source.dataloader()
-    if isinstance(loader, dict) or (
-        isinstance(loader, list | tuple) and isinstance(loader[0], DataLoader)
-    ):
+    several = isinstance(loader, list | tuple) and isinstance(loader[0], DataLoader)
+    if several or isinstance(loader, dict):
         raise ValueError("calibration='train' needs one training loader; pass the batches instead")
     if isinstance(loader, Iterator):
         raise ValueError(
@@ -125,16 +122,16 @@ def _copied(sampler: Any, loader: Any) -> Any:
 
 def held_copies(trainer: Any, layers: Iterable[nn.Module]) -> dict[Any, list[torch.Tensor]]:
     """The user's callbacks that hold a tensor shaped like each weight, with those tensors."""
-    shapes = {p.shape for layer in layers for p in layer.parameters() if p.ndim > 1}
-    found = {}
+    shapes = {weight.shape for layer in layers for weight in layer.parameters() if weight.ndim > 1}
+    holders = {}
     for callback in trainer.callbacks:
         if type(callback).__module__.partition(".")[0] not in _OWN_PACKAGES:
             own = {id(trainer), *map(id, trainer.lightning_module.modules())}
             held = [value for value in _tensors(vars(callback), own) if value.shape in shapes]
             # One tensor of such a shape may be chance, but one for every layer is not.
             if shapes and shapes == {value.shape for value in held}:
-                found[callback] = held
-    return found
+                holders[callback] = held
+    return holders
 
 
 def size_of(tensors: list[torch.Tensor]) -> float:
@@ -148,9 +145,11 @@ def check_holders(trainer: Any, layers: Iterable[nn.Module], sizes: dict[Any, fl
     """
     live = set(trainer.lightning_module.parameters())
     for callback, held in held_copies(trainer, layers).items():
-        name, size = type(callback).__name__, size_of(held)
+        name = type(callback).__name__
+        size = size_of(held)
         modules = all(isinstance(value, nn.Parameter) and value not in live for value in held)
-        words = [name, *vars(callback), *(type(v).__name__ for v in vars(callback).values())]
+        attributes = vars(callback)
+        words = [name, *attributes, *(type(value).__name__ for value in attributes.values())]
         if not modules or any(map(AVERAGE.search, words)) or sizes.get(callback, size) != size:
             raise ValueError(
                 f"{name} holds the dense weights or a copy of them, and would "
@@ -162,24 +161,23 @@ def check_holders(trainer: Any, layers: Iterable[nn.Module], sizes: dict[Any, fl
 def _tensors(value: Any, seen: set[int], depth: int = 5) -> Iterator[torch.Tensor]:
     if isinstance(value, torch.Tensor):
         yield value
-    elif depth and id(value) not in seen:
-        seen.add(id(value))
-        if isinstance(value, nn.Module):
-            yield from (*value.parameters(), *value.buffers())
-        else:
-            parts = (
-                value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
-            )
-            parts = parts.values() if isinstance(parts, dict) else parts
-            for part in list(parts):
-                yield from _tensors(part, seen, depth - 1)
+        return
+    if not depth or id(value) in seen:
+        return
+    seen.add(id(value))
+    if isinstance(value, nn.Module):
+        yield from (*value.parameters(), *value.buffers())
+        return
+    parts = value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
+    for part in list(parts.values() if isinstance(parts, dict) else parts):
+        yield from _tensors(part, seen, depth - 1)
 
 
 def parameter_groups(trainer: Any) -> list[list[list[str | None]]]:
     """For each optimizer and group, the names of its parameters."""
-    names = {p: name for name, p in trainer.lightning_module.named_parameters()}
+    names = {weight: name for name, weight in trainer.lightning_module.named_parameters()}
     return [
-        [[names.get(p) for p in group["params"]] for group in optimizer.param_groups]
+        [list(map(names.get, group["params"])) for group in optimizer.param_groups]
         for optimizer in trainer.optimizers
     ]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from frappe_compress._warn import warn
 from frappe_compress.blocks._layout import Dense
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import output_tensors
@@ -74,10 +74,9 @@ class Prober:
             if not self.works:
                 raise
             self.works = False
-            warnings.warn(
+            warn(
                 "calibration could not run the model backward, so every layer and output counts "
-                f"alike, which costs accuracy: {error}",
-                stacklevel=2,
+                f"alike, which costs accuracy: {error}"
             )
             if probe is None:  # even the forward pass failed under autograd
                 return self.run(batch, share, visit)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from frappe_compress.blocks._layout import Transposed, outputs_of, turned
+from frappe_compress.blocks._layout import Transposed, outputs_first, outputs_of
 from frappe_compress.measure._sensitivity import Sensitivity, Slopes
 from frappe_compress.model._patches import as_rows, sample_patches
 
@@ -33,7 +33,7 @@ class Propagation:
 
     def _as_layer(self, error: Tensor) -> nn.Module:
         layer, weight = copy.copy(self._layer), self._layer.weight
-        filters = turned(layer, error.reshape(turned(layer, weight).shape))
+        filters = outputs_first(layer, error.reshape(outputs_first(layer, weight).shape))
         # A block's bias takes up the mean of its error.
         offset = None if self._mean is None else (error @ -self._mean.mT).flatten()
         vars(layer).pop("forward", None)  # the layer may be intercepted now

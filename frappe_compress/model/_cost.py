@@ -6,7 +6,6 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor, nn
 from torch.nn.parameter import UninitializedParameter
 
@@ -42,19 +41,25 @@ class Profile:
     @property
     def activations(self) -> list[int]:
         """The number of values in each layer's input and output."""
-        calls = (call for calls in self.calls.values() for call in calls)
-        return [math.prod(shape) for call in calls for shape in (call.before, call.after)]
+        sizes = []
+        for calls in self.calls.values():
+            for call in calls:
+                sizes += [math.prod(call.before), math.prod(call.after)]
+        return sizes
 
     def macs_of(self, layer: nn.Module) -> int:
         return sum(call.macs for call in self.calls.get(layer, ()))
 
     def macs_per_rank(self, layer: Dense, form: str) -> int:
         """What one component of a block would cost in place of ``layer``."""
-        layout, axes, total = Layout.of(layer, form), layer.weight.ndim - 2, 0
+        layout = Layout.of(layer, form)
+        axes = layer.weight.ndim - 2
+        total = 0
         for call in self.calls.get(layer, ()):
-            cut = len(call.after) - axes
-            copies = torch.Size(call.after[: cut - 1]).numel()
-            total += copies * layout.macs_per_rank(call.before[cut:], call.after[cut:])
+            first_spatial = len(call.after) - axes
+            samples = math.prod(call.after[: first_spatial - 1])
+            before, after = call.before[first_spatial:], call.after[first_spatial:]
+            total += samples * layout.macs_per_rank(before, after)
         return total
 
 
@@ -65,11 +70,12 @@ def profile(model: nn.Module, inputs: Batch, name: str = "example_input") -> Pro
     calls: dict[nn.Module, list[Call]] = defaultdict(list)
 
     def count(layer: nn.Module, forward: Forward, input: Tensor) -> Tensor:
-        start, output = counter.get_total_flops(), forward(input)
+        start = counter.get_total_flops()
+        output = forward(input)
         macs = (counter.get_total_flops() - start) // 2
         if isinstance(input, Tensor) and isinstance(output, Tensor):
-            last = input.ndim > 3 and input.stride(1) == 1 and not input.is_contiguous()
-            calls[layer].append(Call(macs, tuple(input.shape), tuple(output.shape), last))
+            channels_last = input.ndim > 3 and input.stride(1) == 1 and not input.is_contiguous()
+            calls[layer].append(Call(macs, tuple(input.shape), tuple(output.shape), channels_last))
         return output
 
     layers = intercepted(named_layers(model).values(), count)

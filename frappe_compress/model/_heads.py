@@ -13,7 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.data._batch import Batch
+from frappe_compress.data._tree import leaves
+from frappe_compress.model._autograd import nodes_behind
 from frappe_compress.model._intercept import Forward, intercepted
 from frappe_compress.model._names import named_layers
 
@@ -39,8 +41,9 @@ class Heads:
             if len(input) != len(batch) or output.ndim < 3:
                 return output  # it works on proposals
             read.update(_leaves_behind(input))
-            calls.append((layer, output.detach().requires_grad_()))
-            return calls[-1][1].clone()
+            leaf = output.detach().requires_grad_()
+            calls.append((layer, leaf))
+            return leaf.clone()
 
         with intercepted(named_layers(model).values(), cut), torch.enable_grad():
             batch.run(model)
@@ -48,24 +51,19 @@ class Heads:
         self._names = [name for name, layer in named_layers(model).items() if layer in last]
 
     def __call__(self, model: nn.Module, run: Any) -> list[Tensor]:
-        found: list[Tensor] = []
+        maps: list[Tensor] = []
 
         def keep(layer: nn.Module, forward: Forward, input: Tensor) -> Tensor:
-            found.append(forward(input))
-            return found[-1].clone()
+            output = forward(input)
+            maps.append(output)
+            return output.clone()
 
-        with intercepted(map(named_layers(model).__getitem__, self._names), keep):
+        layers = named_layers(model)
+        with intercepted([layers[name] for name in self._names], keep):
             run()
-        return found
+        return maps
 
 
 def _leaves_behind(value: Tensor) -> set[int]:
     """The ids of the leaf tensors that ``value`` was computed from."""
-    found, seen, pending = set(), set(), [value.grad_fn]
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            seen.add(node)
-            pending += [earlier for earlier, _ in node.next_functions]
-            if hasattr(node, "variable"):
-                found.add(id(node.variable))
-    return found
+    return {id(node.variable) for node in nodes_behind(value) if hasattr(node, "variable")}

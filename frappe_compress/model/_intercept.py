@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -43,8 +43,10 @@ def swap(model: nn.Module, blocks: Mapping[Any, nn.Module], undo: ExitStack) -> 
     for layer, block in blocks.items():
         for name in _HOOKS:
             setattr(block, name, getattr(layer, name))
-        if norms := norm_hooks(layer):
-            kept = (item for item in layer._forward_pre_hooks.items() if item[1] not in norms)
+        norms = norm_hooks(layer)
+        if norms:
+            hooks = layer._forward_pre_hooks.items()
+            kept = [(key, hook) for key, hook in hooks if hook not in norms]
             block._forward_pre_hooks = OrderedDict(kept)
     relink(model, blocks, undo)
 
@@ -79,16 +81,21 @@ def intercepted(layers: Iterable[nn.Module], call: Callable[..., Any]) -> Iterat
         first = args[0] if args else kwargs.pop(next(iter(kwargs)))
 
         def forward(input: Any, block: nn.Module | None = None) -> Any:
-            return (own if block is None else block.forward)(input, *args[1:], **kwargs)
+            run = own if block is None else block.forward
+            return run(input, *args[1:], **kwargs)
 
         return call(layer, forward, first)
 
     with ExitStack() as undo:
         for layer in layers:
-            undo.enter_context(
-                overridden(layer, "forward", partial(stand_in, layer, layer.forward))
-            )
+            method = partial(stand_in, layer, layer.forward)
+            undo.enter_context(overridden(layer, "forward", method))
         yield
+
+
+def rerouted(blocks: Mapping[Any, nn.Module]) -> AbstractContextManager[None]:
+    """Run each block in place of its layer's ``forward``, while the layer stays in the model."""
+    return intercepted(blocks, lambda layer, forward, input: forward(input, blocks[layer]))
 
 
 @contextmanager
@@ -141,17 +148,20 @@ class Traced:
 
 def traced(model: nn.Module, batch: Batch) -> Traced:
     """Every call of a module in one run, as a tree."""
-    stack, alive = [Traced(model, None)], []
+    stack = [Traced(model, None)]
+    alive = []
 
     def value(*given: Any) -> Value | None:
-        if len(given) != 1 or not isinstance(tensor := given[0], Tensor):
+        if len(given) != 1 or not isinstance(given[0], Tensor):
             return None
+        tensor = given[0]
         alive.append(tensor)  # so that its id stays its own
         return Value(id(tensor), tensor._version, tensor.shape)
 
     def enter(module: nn.Module, args: Any, kwargs: Any) -> None:
-        stack.append(Traced(module, None if kwargs else value(*args)))
-        stack[-2].children.append(stack[-1])
+        call = Traced(module, None if kwargs else value(*args))
+        stack[-1].children.append(call)
+        stack.append(call)
 
     def leave(module: nn.Module, args: Any, output: Any) -> None:
         stack.pop().output = value(output)

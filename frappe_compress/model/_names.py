@@ -34,30 +34,29 @@ def plain_name(name: str) -> str:
 
 def named_modules(model: nn.Module) -> dict[str, nn.Module]:
     """Every module under every name that it has, except the parts of blocks."""
-    found: dict[str, nn.Module] = {}
+    modules: dict[str, nn.Module] = {}
     inside: tuple[str, ...] = ()
     for name, module in unwrap(model).named_modules(remove_duplicate=False):
         if not name.startswith(inside):
-            found[plain_name(name)] = module
+            modules[plain_name(name)] = module
             if isinstance(module, CPBlock):
                 inside = (f"{name}." if name else "",)
-    return found
+    return modules
 
 
 def named_layers(model: nn.Module) -> dict[str, nn.Module]:
     """Convolutions, linear layers and blocks, each under its first name."""
-    first = {module: name for name, module in reversed(named_modules(model).items())}
-    return {
-        name: module
-        for name, module in named_modules(model).items()
-        if is_layer(module) and first[module] == name
-    }
+    first_names: dict[nn.Module, str] = {}
+    for name, module in named_modules(model).items():
+        if is_layer(module):
+            first_names.setdefault(module, name)
+    return {name: layer for layer, name in first_names.items()}
 
 
 def is_layer(module: nn.Module) -> bool:
-    return isinstance(module, _ConvNd | nn.Linear | CPBlock) or (
-        is_quantised(module) and hasattr(module, "weight")
-    )
+    if isinstance(module, _ConvNd | nn.Linear | CPBlock):
+        return True
+    return is_quantised(module) and hasattr(module, "weight")
 
 
 def is_quantised(module: nn.Module) -> bool:

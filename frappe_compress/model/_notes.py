@@ -25,17 +25,21 @@ def set_note(layer: nn.Module, text: str) -> None:
 
 def _size(model: nn.Module) -> float:
     """A number that changes when the weights do, but hardly with their dtype or device."""
-    weights = (p.detach() for p in model.parameters() if not nn.parameter.is_lazy(p))
-    return sum(float(p.abs().float().cpu().double().sum()) for p in weights if not p.is_meta)
+    total = 0.0
+    for parameter in model.parameters():
+        if not (nn.parameter.is_lazy(parameter) or parameter.is_meta):
+            total += float(parameter.detach().abs().float().cpu().double().sum())
+    return total
 
 
 def fidelity(model: nn.Module) -> Fidelity | None:
     """What the last ``compress`` measured on ``model``, or on the network inside it."""
     for module in model.modules():
-        if kept := vars(module).get("_frappe_fidelity"):
-            found = Fidelity(**kept[0])
-            moved = not math.isclose(kept[1], _size(module), rel_tol=1e-8)
-            return replace(found, outdated=found.outdated or moved)
+        if "_frappe_fidelity" in vars(module):
+            fields, size = vars(module)["_frappe_fidelity"]
+            verdict = Fidelity(**fields)
+            moved = not math.isclose(size, _size(module), rel_tol=1e-8)
+            return replace(verdict, outdated=verdict.outdated or moved)
     return None
 
 
@@ -49,13 +53,13 @@ def decided_outputs(model: nn.Module, outputs: Sequence[Tensor]) -> str | None:
     return VALUES if earlier.agreement is None else CLASSES
 
 
-def set_fidelity(model: nn.Module, found: Fidelity | None) -> None:
+def set_fidelity(model: nn.Module, verdict: Fidelity | None) -> None:
     """Keep it on ``model``, and if that only wraps one network, on the network too."""
     for module in model.modules():
         vars(module).pop("_frappe_fidelity", None)
-    if found is None:
+    if verdict is None:
         return
     holders = [model]
     while len(holders) == 1 and not is_layer(holders[0]):
-        vars(holders[0])["_frappe_fidelity"] = asdict(found), _size(holders[0])
+        vars(holders[0])["_frappe_fidelity"] = asdict(verdict), _size(holders[0])
         holders = [child for child in holders[0].children() if named_layers(child)]

@@ -9,37 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+Heirs = dict[Any, list[nn.Parameter]]  # for each old parameter, those that take its place
+
 
 def update_optimizer(
     optimizer: torch.optim.Optimizer, blocks: Mapping[Any, nn.Module], undo: ExitStack
 ) -> None:
     """Put the new parameters where the old ones stood: weights for weights, bias for bias."""
-    heirs: dict[Any, list[nn.Parameter]] = {}
+    heirs: Heirs = {}
     for layer, block in blocks.items():
-        old = {name.rpartition(".")[2]: p for name, p in layer.named_parameters()}
-        heirs.update({parameter: [] for parameter in layer.parameters()})
-        weight = old.get("weight", max(old.values(), key=Tensor.numel))  # a norm renames it
-        for name, parameter in block.named_parameters():
-            heirs[old.get(name.rpartition(".")[2], weight)].append(parameter)
+        heirs |= _heirs(layer, block)
     for group in optimizer.param_groups:
-        parameters = group["params"]
-        if (names := group.get("param_names")) is not None:
-            undo.callback(names.__setitem__, slice(None), list(names))
-            names[:] = [
-                f"{name}.{index}" if old_one in heirs else name
-                for name, old_one in zip(names, parameters, strict=True)
-                for index in range(len(heirs.get(old_one, [old_one])))
-            ]
-        undo.callback(parameters.__setitem__, slice(None), list(parameters))
-        parameters[:] = [new for old_one in parameters for new in heirs.get(old_one, [old_one])]
-    # In older releases of torch, Adagrad makes a parameter's state only in its constructor.
-    born = [new for group in optimizer.param_groups for new in group["params"]]
-    born = [new for new in born if new not in optimizer.state]
-    if isinstance(optimizer, torch.optim.Adagrad) and born:
-        options = {key: optimizer.defaults[key] for key in ("initial_accumulator_value", "fused")}
-        for newcomer, state in torch.optim.Adagrad(born, **options).state.items():
-            undo.callback(optimizer.state.pop, newcomer)
-            optimizer.state[newcomer] = state
+        _update_group(group, heirs, undo)
+    if isinstance(optimizer, torch.optim.Adagrad):
+        _start_adagrad_states(optimizer, undo)
     stale: Iterable[Any] = heirs
     if isinstance(optimizer, torch.optim.LBFGS):  # it keeps all parameters in one flat vector
         stale = optimizer.state
@@ -48,3 +31,48 @@ def update_optimizer(
     for key in optimizer.state.keys() & stale:
         undo.callback(optimizer.state.__setitem__, key, optimizer.state[key])
         del optimizer.state[key]
+
+
+def _heirs(layer: nn.Module, block: nn.Module) -> Heirs:
+    by_kind = {_kind(name): parameter for name, parameter in layer.named_parameters()}
+    largest = max(by_kind.values(), key=Tensor.numel)
+    weight = by_kind.get("weight", largest)  # a weight norm renames it
+    heirs: Heirs = {parameter: [] for parameter in layer.parameters()}
+    for name, parameter in block.named_parameters():
+        heirs[by_kind.get(_kind(name), weight)].append(parameter)
+    return heirs
+
+
+def _kind(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def _update_group(group: dict[str, Any], heirs: Heirs, undo: ExitStack) -> None:
+    parameters = group["params"]
+    if group.get("param_names") is not None:
+        names = []
+        for name, old in zip(group["param_names"], parameters, strict=True):
+            if old in heirs:
+                names += [f"{name}.{index}" for index in range(len(heirs[old]))]
+            else:
+                names.append(name)
+        _refill(group["param_names"], names, undo)
+    _refill(parameters, [new for old in parameters for new in heirs.get(old, [old])], undo)
+
+
+def _refill(items: list[Any], new: list[Any], undo: ExitStack) -> None:
+    """In place, since others may hold the list."""
+    undo.callback(items.__setitem__, slice(None), list(items))
+    items[:] = new
+
+
+def _start_adagrad_states(optimizer: torch.optim.Adagrad, undo: ExitStack) -> None:
+    """In older releases of torch, Adagrad makes a parameter's state only in its constructor."""
+    parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+    stateless = [parameter for parameter in parameters if parameter not in optimizer.state]
+    if not stateless:
+        return
+    options = {key: optimizer.defaults[key] for key in ("initial_accumulator_value", "fused")}
+    for parameter, state in torch.optim.Adagrad(stateless, **options).state.items():
+        undo.callback(optimizer.state.pop, parameter)
+        optimizer.state[parameter] = state

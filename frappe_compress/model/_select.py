@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -14,6 +13,7 @@ from typing import TypeVar
 
 from torch import nn
 
+from frappe_compress._warn import warn
 from frappe_compress.blocks._block import CPBlock, CPLinear
 from frappe_compress.blocks._layout import Dense
 from frappe_compress.model._intercept import relink, swap
@@ -51,13 +51,13 @@ class Selection:
 
     def with_copies(self, by_name: Mapping[str, T]) -> dict[nn.Module, T]:
         """The same values by module in the model, and a copy of each for an averaged copy."""
-        found = {self.originals[name]: value for name, value in by_name.items()}
+        by_module = {self.originals[name]: value for name, value in by_name.items()}
         for twin, name in self.copies.items():
             if name in by_name:
-                trained = any(p.requires_grad for p in twin.parameters())
-                found[twin] = deepcopy(by_name[name]).to(next(twin.parameters()))
-                found[twin].requires_grad_(trained)
-        return found
+                trained = any(parameter.requires_grad for parameter in twin.parameters())
+                copy = deepcopy(by_name[name]).to(next(twin.parameters()))
+                by_module[twin] = copy.requires_grad_(trained)
+        return by_module
 
     def without(self, faults: Mapping[nn.Module, str]) -> Selection:
         """Leave some modules dense, each with its reason."""
@@ -87,54 +87,71 @@ class NoLayerError(ValueError):
 
 
 def select(model: nn.Module, layer: LayerSpec) -> Selection:
-    layers, support, selection = named_layers(model), Support.of(model), Selection()
-    refused = support.refused
+    layers = named_layers(model)
     if "" in layers:
         raise NoLayerError(
             "model is itself one layer, which cannot be replaced in place; wrap it in nn.Sequential"
         )
+    support = Support.of(model)
+    selection = Selection()
     if layer is not None:
-        layer, modules = _patterns(layer), named_modules(model)
+        layer = _patterns(layer)
+        modules = named_modules(model)
         for pattern in layer:
-            _check_pattern(model, modules, pattern, refused)
+            _check_pattern(model, modules, pattern, support.refused)
         selection.named = all(_find(modules, pattern) is not None for pattern in layer)
     wanted = matching(model, layer)
-    names, copies = {module: name for name, module in layers.items()}, averaged_copies(model)
-    selection.copies = {
-        copy: names[original]
-        for copy, (original, declared) in copies.items()
-        if original in wanted and original not in refused and (declared or copy in wanted)
-    }
-    if guessed := [names[m] for m in selection.copies if not copies[m][1]]:
-        warnings.warn(
-            f"the frozen layers {', '.join(guessed[:3])} have nearly the weights of others, so "
-            "they are taken for an averaged copy and get the same blocks; if they are none, leave "
-            "them out of layer=",
-            stacklevel=4,
-        )
-    wanted -= selection.copies.keys()
+    selection.copies = _followers(model, wanted, support)
     for name, module in layers.items():
-        if module in wanted and module in refused:
-            selection.skipped[name] = refused[module]
-        elif module in wanted:
-            if bad := sum(int((~p.isfinite()).sum()) for p in module.parameters()):
-                raise ValueError(f"layer {name!r} has {bad:,} NaN or infinite weights")
-            selection.layers[name], selection.originals[name] = support.stock[module], module
+        if module not in wanted or module in selection.copies:
+            continue
+        if module in support.refused:
+            selection.skipped[name] = support.refused[module]
+            continue
+        bad = sum(int((~parameter.isfinite()).sum()) for parameter in module.parameters())
+        if bad:
+            raise ValueError(f"layer {name!r} has {bad:,} NaN or infinite weights")
+        selection.layers[name] = support.stock[module]
+        selection.originals[name] = module
     if not selection.layers:
         hint = listed(selection.skipped) or "it has no convolution, and linear layers must be named"
         raise NoLayerError(f"the model has no layer to compress ({hint})")
     return selection
 
 
+def _followers(model: nn.Module, wanted: set[nn.Module], support: Support) -> dict[nn.Module, str]:
+    """The averaged copies of the ``wanted`` layers, each with the name of the one it follows."""
+    names = {module: name for name, module in named_layers(model).items()}
+    followers = {}
+    guessed = []
+    for copy, (original, declared) in averaged_copies(model).items():
+        if original not in wanted or original in support.refused:
+            continue
+        if declared or copy in wanted:
+            followers[copy] = names[original]
+            if not declared:
+                guessed.append(names[copy])
+    if guessed:
+        warn(
+            f"the frozen layers {', '.join(guessed[:3])} have nearly the weights of others, so "
+            "they are taken for an averaged copy and get the same blocks; if they are none, leave "
+            "them out of layer="
+        )
+    return followers
+
+
 def listed(reasons: Mapping[str, str]) -> str:
     """Layers, grouped by the reason why they stay dense."""
-    names = defaultdict(list)
+    groups = defaultdict(list)
     for name, reason in reasons.items():
-        names[reason].append(repr(name))
-    return "; ".join(
-        f"{', '.join(group[:3])}{f' and {len(group) - 3} more' * (len(group) > 3)}: {reason}"
-        for reason, group in names.items()
-    )
+        groups[reason].append(repr(name))
+    parts = []
+    for reason, names in groups.items():
+        shown = ", ".join(names[:3])
+        if len(names) > 3:
+            shown += f" and {len(names) - 3} more"
+        parts.append(f"{shown}: {reason}")
+    return "; ".join(parts)
 
 
 def _patterns(layer: str | Iterable[str]) -> list[str]:
@@ -150,14 +167,17 @@ def matching(model: nn.Module, layer: LayerSpec) -> set[nn.Module]:
     """The layers and blocks that ``layer`` stands for, whether or not they can be replaced."""
     layers = {name: module for name, module in named_modules(model).items() if is_layer(module)}
     if layer is None:
-        return {m for m in layers.values() if not isinstance(m, nn.Linear | CPLinear)}
-    found = set()
+        return {
+            module for module in layers.values() if not isinstance(module, nn.Linear | CPLinear)
+        }
+    matches = set()
     for pattern in _patterns(layer):
-        if (named := _find(layers, pattern)) is not None:
-            found.add(named)
+        named = _find(layers, pattern)
+        if named is not None:
+            matches.add(named)
         else:
-            found.update(m for name, m in layers.items() if fnmatchcase(name, pattern))
-    return found
+            matches.update(layers[name] for name in layers if fnmatchcase(name, pattern))
+    return matches
 
 
 def _find(modules: dict[str, nn.Module], name: str) -> nn.Module | None:

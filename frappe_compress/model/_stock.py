@@ -56,10 +56,12 @@ def as_stock(layer: Dense) -> Dense | None:
         for hook in norm_hooks(layer):
             hook(layer, None)  # the attribute may be older than the parameters
         if has_own_forward(layer):
-            found = _imitation(layer)
+            stock = _imitation(layer)
         else:
-            found = _build(layer, layer.weight, layer.bias, {})
-    return found and found.requires_grad_(trained).train(layer.training)
+            stock = _build(layer, layer.weight, layer.bias, {})
+    if stock is None:
+        return None
+    return stock.requires_grad_(trained).train(layer.training)
 
 
 class _Recorder(TorchFunctionMode):
@@ -90,7 +92,7 @@ def _imitation(layer: Dense) -> Dense | None:
         for guess in _guesses(layer, seen):
             if _agree(layer, guess, probes):
                 # It must also agree while training, which could move its buffers if it has any.
-                set_mode(layer, not any(True for _ in layer.buffers()))
+                set_mode(layer, training=not list(layer.buffers()))
                 return guess if _agree(layer, guess, probes[:2]) else None
     return None
 
@@ -102,22 +104,26 @@ def _probes(layer: Dense) -> Iterator[Tensor]:
         if isinstance(layer, nn.Linear):
             shape = [2 + extra, layer.in_features]
         else:
-            spans = enumerate(zip(layer.kernel_size, layer.dilation, strict=True))
-            shape = [2, layer.in_channels, *(k * d + 2 + extra + axis for axis, (k, d) in spans)]
+            shape = [2, layer.in_channels]
+            for axis, taps in enumerate(layer.kernel_size):
+                shape.append(taps * layer.dilation[axis] + 2 + extra + axis)
         yield scale * torch.randn(shape, device="cpu").to(like)
 
 
 def _guesses(layer: Dense, seen: _Recorder) -> Iterator[Dense]:
-    weight, bias = seen.product["weight"], seen.product.get("bias")
+    weight = seen.product["weight"]
+    bias = seen.product.get("bias")
     yield _build(layer, weight, bias, {})
-    if isinstance(layer, Conv):
-        axes = len(layer.kernel_size)
-        options = {"padding": seen.product.get("padding", 0), "padding_mode": "zeros"}
-        yield _build(layer, weight, bias, options)
-        mode, sides = seen.padding.get("mode", "constant"), list(seen.padding.get("pad", ()))
-        for amounts in ([*sides, *[0] * (2 * axes - len(sides))], []):
-            padded: Any = _build(layer, weight, bias, options, PADDED)
-            yield padded.padding_by(amounts, mode)
+    if not isinstance(layer, Conv):
+        return
+    options = {"padding": seen.product.get("padding", 0), "padding_mode": "zeros"}
+    yield _build(layer, weight, bias, options)
+    mode = seen.padding.get("mode", "constant")
+    fixed = list(seen.padding.get("pad", ()))
+    fixed += [0] * (2 * len(layer.kernel_size) - len(fixed))
+    for sides in (fixed, []):  # no sides stand for TensorFlow's "same"
+        padded: Any = _build(layer, weight, bias, options, PADDED)
+        yield padded.padding_by(sides, mode)
 
 
 def _build(
@@ -127,9 +133,12 @@ def _build(
     if isinstance(layer, nn.Linear):
         stock = nn.Linear(layer.in_features, layer.out_features, device="meta")
     else:
-        names = ("in_channels", "out_channels", *OPTIONS, *["output_padding"] * layer.transposed)
-        kind = (TRANSPOSED if layer.transposed else kinds)[len(layer.kernel_size)]
-        stock = kind(**{name: getattr(layer, name) for name in names} | changes, device="meta")
+        names = ["in_channels", "out_channels", *OPTIONS]
+        if layer.transposed:
+            names.append("output_padding")
+            kinds = TRANSPOSED
+        options = {name: getattr(layer, name) for name in names} | changes
+        stock = kinds[len(layer.kernel_size)](**options, device="meta")
     stock.weight = nn.Parameter(weight.detach().clone())
     stock.bias = None if bias is None else nn.Parameter(bias.detach().clone())
     return stock  # type: ignore[no-any-return]

@@ -37,18 +37,18 @@ class Support:
         for module in model.modules():
             for parameter in module.parameters(recurse=False):
                 owners[parameter].add(module)
-        found = cls()
+        support = cls()
         for layer in named_layers(model).values():
             stock = _stock_or_reason(layer)
             if isinstance(stock, str):
-                found.refused[layer] = stock
+                support.refused[layer] = stock
             elif any(len(owners[parameter]) > 1 for parameter in layer.parameters()):
-                found.refused[layer] = (
+                support.refused[layer] = (
                     "its parameters are tied to another layer's; untie them first"
                 )
             else:
-                found.stock[layer] = stock
-        return found
+                support.stock[layer] = stock
+        return support
 
 
 def _stock_or_reason(layer: nn.Module) -> Dense | str:
@@ -58,12 +58,14 @@ def _stock_or_reason(layer: nn.Module) -> Dense | str:
         return "it is quantised; compress the float model, then quantise"
     if not isinstance(layer, Dense):
         return f"{type(layer).__name__} is not one of torch's convolutions"
-    if reason := _reason_in_parameters(layer):
+    reason = _reason_in_parameters(layer)
+    if reason:
         return reason
     dropped = f"{type(layer).__name__} has its own forward, which a block would drop"
     if "forward" in vars(layer) or type(layer).__call__ is not nn.Module.__call__:
         return dropped
-    if (stock := as_stock(layer)) is None:
+    stock = as_stock(layer)
+    if stock is None:
         return f"{dropped}: it does more than pad its input and transform its weight"
     layout = Layout.of(stock, "cp3")
     if layout.groups > 1 and layout.shape[1] == 1:

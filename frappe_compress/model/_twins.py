@@ -25,32 +25,46 @@ def averaged_copies(model: nn.Module) -> dict[nn.Module, tuple[nn.Module, bool]]
     A copy has the same class and the same layers as its original. Its weights resemble the
     original's, and either it is frozen, or its name or its wrapper's class speaks of averaging.
     """
-    modules, alike = named_modules(model), defaultdict(list)
-    for name, module in modules.items():
-        if layers := named_layers(module):
-            shapes = tuple((inner, repr(layer)) for inner, layer in layers.items())
-            alike[type(module), shapes].append((name, list(layers.values())))
-
-    def marked(name: str) -> bool:
-        parents = itertools.accumulate(name.split("."), lambda a, b: f"{a}.{b}")
-        words = [name, *(type(modules[p]).__name__ for p in parents if p in modules)]
-        return any(map(AVERAGE.search, words))
-
-    found: dict[nn.Module, tuple[nn.Module, bool]] = {}
-    for group in alike.values():  # outer modules come first
-        for name, copies in group if len(group) > 1 else ():
-            named, frozen = marked(name), _frozen(copies)
-            if copies[0] in found or not (named or frozen):
+    modules = named_modules(model)
+    copies: dict[nn.Module, tuple[nn.Module, bool]] = {}
+    for networks in _alike_networks(modules):  # outer modules come first
+        marked = {name for name in networks if _speaks_of_averaging(name, modules)}
+        for name, layers in networks.items():
+            declared = name in marked
+            if layers[0] in copies or not (declared or _frozen(layers)):
                 continue
-            for other, originals in group:
-                plain = (
-                    all(isinstance(m, Dense) for m in originals) and originals[0] is not copies[0]
-                )
-                live = not marked(other) and (named or not _frozen(originals))
-                if plain and live and _close(copies, originals, _ALIKE[named]):
-                    found |= {a: (b, named) for a, b in zip(copies, originals, strict=True)}
+            for other, originals in networks.items():
+                if other not in marked and _follows(layers, originals, declared):
+                    for layer, original in zip(layers, originals, strict=True):
+                        copies[layer] = original, declared
                     break
-    return found
+    return copies
+
+
+def _alike_networks(modules: dict[str, nn.Module]) -> list[dict[str, list[nn.Module]]]:
+    """Groups of two or more modules of one class and build: each one's layers, by its name."""
+    groups: dict[object, dict[str, list[nn.Module]]] = defaultdict(dict)
+    for name, module in modules.items():
+        layers = named_layers(module)
+        if layers:
+            build = tuple((inner, repr(layer)) for inner, layer in layers.items())
+            groups[type(module), build][name] = list(layers.values())
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _speaks_of_averaging(name: str, modules: dict[str, nn.Module]) -> bool:
+    """Whether the name does, or the class of the module or of one around it."""
+    parents = itertools.accumulate(name.split("."), lambda path, part: f"{path}.{part}")
+    classes = [type(modules[parent]).__name__ for parent in parents if parent in modules]
+    return any(map(AVERAGE.search, [name, *classes]))
+
+
+def _follows(layers: list[nn.Module], originals: list[nn.Module], declared: bool) -> bool:
+    if originals[0] is layers[0] or not all(isinstance(layer, Dense) for layer in originals):
+        return False
+    if not declared and _frozen(originals):
+        return False
+    return _close(layers, originals, _ALIKE[declared])
 
 
 def _frozen(layers: list[nn.Module]) -> bool:
@@ -58,9 +72,11 @@ def _frozen(layers: list[nn.Module]) -> bool:
 
 
 def _close(first: list[nn.Module], second: list[nn.Module], least: float) -> bool:
-    pairs = zip(*(nn.ModuleList(layers).parameters() for layers in (first, second)), strict=True)
-    return all(
-        F.cosine_similarity(a.flatten().float(), b.flatten().float().to(a.device), 0) > least
-        for a, b in pairs
-        if a.ndim > 1
-    )
+    pairs = zip(nn.ModuleList(first).parameters(), nn.ModuleList(second).parameters(), strict=True)
+    for mine, theirs in pairs:
+        if mine.ndim < 2:
+            continue
+        other = theirs.flatten().float().to(mine.device)
+        if not F.cosine_similarity(mine.flatten().float(), other, 0) > least:
+            return False
+    return True

@@ -14,7 +14,7 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import Answer
 from frappe_compress.objective import _drop
 from frappe_compress.objective._doubts import WITHHELD, Doubt, few_classes, huge_logits
-from frappe_compress.objective._emphasis import Emphasis
+from frappe_compress.objective._emphasis import Emphasis, change_of
 from frappe_compress.objective._fidelity import Fidelity, Interval
 from frappe_compress.objective._meaning import Meaning, beats_chance
 
@@ -124,20 +124,22 @@ class _Tally:
         self.labels: list[Tensor] = []
 
     def add(self, batch: Batch, got: Answer, dense: Answer) -> None:
-        count, emphasis = len(batch), self._meaning.emphasis
+        count = len(batch)
+        emphasis = self._meaning.emphasis
         alone = range(-len(self.groups) - count, -len(self.groups))  # no group is negative
         self.groups += batch.groups or alone
-        logits = [a.to(b.device) for a, b in zip(got.logits, dense.logits, strict=False)]
+        pairs = zip(got.logits, dense.logits, strict=False)
+        logits = [mine.to(theirs.device) for mine, theirs in pairs]
         loss = emphasis.loss(logits, dense.logits).nan_to_num(math.inf, math.inf)
         self.loss += count * float(loss)
         pairs = zip(got.values, dense.values, strict=False)
-        squares = [_squares(_change(mine, theirs), theirs, count) for mine, theirs in pairs]
+        squares = [_squares(change_of(mine, theirs), theirs, count) for mine, theirs in pairs]
         self.squares.append(torch.stack(squares).sum(0))
         for index, mine, theirs in zip(range(len(emphasis)), logits, dense.logits, strict=False):
             if index in self._meaning.classes:
                 self._add_scores(index, mine, theirs, batch)
             else:
-                standardised = emphasis.standardise(index, _change(mine, theirs), theirs.float())
+                standardised = emphasis.standardise(index, change_of(mine, theirs), theirs.float())
                 self.scaled[index].append(_squares(*standardised, count))
 
     def _add_scores(self, index: int, got: Tensor, dense: Tensor, batch: Batch) -> None:
@@ -152,13 +154,6 @@ class _Tally:
         self.heights.append(scores.amax(1) - scores.mean(1))
         if isinstance(batch.target, Tensor) and batch.target.shape == (len(scores),):
             self.labels.append(batch.target.cpu())
-
-
-def _change(got: Tensor, dense: Tensor) -> Tensor:
-    """An output of another shape counts as lost altogether."""
-    if got.shape != dense.shape:
-        return dense.float()
-    return got.to(dense.device).float() - dense.float()
 
 
 def _squares(change: Tensor, whole: Tensor, samples: int) -> Tensor:

@@ -35,14 +35,16 @@ def evidence(got: Tensor, dense: Tensor, labels: Any) -> Tensor:
     It holds the squared change of the lead, the squared lead, whether the answer changed, and
     whether each model is right, which is NaN without a label.
     """
-    got, dense = got.cpu().double().nan_to_num(0, 1e30, -1e30), dense.cpu().double()
+    got = got.cpu().double().nan_to_num(0, 1e30, -1e30)
+    dense = dense.cpu().double()
     if is_distribution(dense):
         got, dense = (scores.clamp_min(1e-12).log() for scores in (got, dense))
     elif ((dense >= 0) & (dense <= 1)).all():  # from a sigmoid that we could not look behind
         got, dense = got.logit(1e-7), dense.logit(1e-7)
     top, classes = dense.topk(min(1 + _RIVALS, dense.shape[1]))
     change = (got - dense).gather(1, classes)
-    noise, lead = (change[:, :1] - change[:, 1:]).square().mean(1), top[:, 0] - top[:, 1]
+    noise = (change[:, :1] - change[:, 1:]).square().mean(1)
+    lead = top[:, 0] - top[:, 1]
     answers = torch.stack([dense.argmax(1), got.argmax(1)], 1)
     right = torch.full_like(top[:, :2], math.nan)
     if isinstance(labels, Tensor) and labels.shape == lead.shape:

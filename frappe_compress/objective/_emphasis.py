@@ -27,6 +27,13 @@ def is_off(typical: Tensor) -> Tensor:
     return (typical < _OFF) & (typical > _LOWEST)
 
 
+def change_of(got: Tensor, dense: Tensor) -> Tensor:
+    """An output of another shape counts as lost altogether."""
+    if got.shape != dense.shape:
+        return dense.float()
+    return got.to(dense.device).float() - dense.float()
+
+
 @dataclass(frozen=True)
 class _Output:
     classes: bool = False  # whether it holds a row of class scores for each sample
@@ -138,9 +145,8 @@ class Emphasis:
         ]
 
     def loss(self, got: Sequence[Tensor], dense: Sequence[Tensor]) -> Tensor:
-        """An output of another shape counts as lost altogether."""
         pairs = zip(got, dense, strict=False)
-        changes = [a.float() - b.float() if a.shape == b.shape else b for a, b in pairs]
+        changes = [change_of(mine, theirs) for mine, theirs in pairs]
         return torch.stack([part.square().sum() for part in self.weigh(changes, dense)]).sum()
 
 
@@ -185,9 +191,9 @@ def _as_values(values: list[Tensor]) -> _Output:
     output = _Output(axis=axis)
     if min(value.ndim for value in values) > 2:
         maps = [value.movedim(axis, 1) for value in values]
-        found = find_gates(maps)
-        if found is not None:
-            off, gates = found
+        masks = find_gates(maps)
+        if masks is not None:
+            off, gates = masks
             level = sum(float(_activity(value, gates).mean()) for value in maps) / len(maps)
             output = replace(output, off=off, gates=gates, level=level, rare=True)
             return _with_gated_scales(output, values)
@@ -204,10 +210,11 @@ def _any_off(rows: Tensor) -> bool:
 def _channels(values: list[Tensor], axis: int) -> Tensor:
     """A row for each channel; or one for all, if they vary in number or have too few values."""
     values = [value for value in values if value.numel()] or [values[0].new_zeros(1)]
-    if len({value.shape[axis] if value.ndim > 1 else 0 for value in values}) == 1:
-        rows = [torch.atleast_2d(value).movedim(axis, 0).flatten(1) for value in values]
-        if values[0].ndim > 1 and sum(part.shape[1] for part in rows) >= _FEWEST:
-            return torch.cat(rows, 1)
+    widths = {value.shape[axis] if value.ndim > 1 else 0 for value in values}
+    if len(widths) == 1 and values[0].ndim > 1:
+        rows = torch.cat([value.movedim(axis, 0).flatten(1) for value in values], 1)
+        if rows.shape[1] >= _FEWEST:
+            return rows
     return torch.cat([value.flatten() for value in values])[None]
 
 
@@ -251,24 +258,23 @@ def _mean_square(value: Tensor) -> float:
 
 def find_gates(values: list[Tensor]) -> tuple[Tensor, Tensor] | None:
     """Which channels are logits that are mostly off, and which of them are gates."""
-    if any(
-        v.ndim < 3
-        or math.prod(v.shape[2:]) < 2
-        or not v.numel()
-        or v.shape[1] != values[0].shape[1]
-        for v in values
-    ):
-        return None
+    for value in values:
+        is_map = value.ndim > 2 and math.prod(value.shape[2:]) > 1 and value.numel()
+        if not is_map or value.shape[1] != values[0].shape[1]:
+            return None
     rows = torch.cat([value.transpose(0, 1).flatten(1) for value in values], 1)
-    rows = rows[:, :: rows.shape[1] // 2**14 * 2 + 1]
+    odd_step = rows.shape[1] // 2**14 * 2 + 1
+    rows = rows[:, ::odd_step]
     if rows.shape[1] < 256:
         return None
     ordered = rows.sort(1).values
-    middle, top = ordered[:, rows.shape[1] // 2], ordered[:, -1]
+    middle = ordered[:, rows.shape[1] // 2]
     off = is_off(middle)
     # The gates are the channels with the widest swing from off to on, such as objectness.
-    swing = torch.where(off, top.clamp_max(0) - middle, 0)
-    return (off, swing >= 0.75 * swing.max()) if swing.max() > -_OFF / 2 else None
+    swing = torch.where(off, ordered[:, -1].clamp_max(0) - middle, 0)
+    if not swing.max() > -_OFF / 2:
+        return None
+    return off, swing >= 0.75 * swing.max()
 
 
 def _change(value: Tensor, batch: Batch) -> float:

@@ -4,30 +4,19 @@ from __future__ import annotations
 
 import copy
 import sys
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from frappe_compress.data._batch import Forward
+from frappe_compress.data._layouts import TARGET_KEYS
 from frappe_compress.data._outputs import all_tensors, output_tensors
-from frappe_compress.data._reader import TARGET_KEYS, Reader
-from frappe_compress.objective._tasks import (
-    BINARY,
-    IGNORED,
-    MULTICLASS,
-    class_numbers,
-    is_void,
-    mismatch,
-    task_of,
-)
+from frappe_compress.data._reader import Reader
+from frappe_compress.objective._accuracy import Accuracy
 
 Metric = Any  # metric(model, data) -> float, or a torchmetrics Metric
-
-_ASK = "metric=, such as a torchmetrics Metric or a function of (model, data)"
 
 
 def _is_torchmetric(metric: Metric) -> bool:
@@ -80,11 +69,15 @@ class Scorer:
 
     def merit(self, model: nn.Module, data: Any) -> float:
         """The score, negated if lower is better."""
-        return (1 if self.higher_is_better else -1) * self.score(model, data)
+        sign = 1 if self.higher_is_better else -1
+        return sign * self.score(model, data)
 
     def score(self, model: nn.Module, data: Any) -> float:
         if self.metric is None:
-            return _accuracy(self._pairs(model, data))
+            accuracy = Accuracy()
+            for output, target in self._pairs(model, data):
+                accuracy.add(output_tensors(output)[0], target)
+            return accuracy.percent()
         if not _is_torchmetric(self.metric):
             return self._number(self.metric(model, data))
         metric = copy.deepcopy(self.metric)  # so that the user's keeps its state
@@ -92,9 +85,8 @@ class Scorer:
         metric.sync_on_compute = metric._to_sync = False  # each process sees all the data
         for output, target in self._pairs(model, data):
             metric.to(all_tensors(output)[0].device)
-            metric.update(
-                output_tensors(output)[0] if isinstance(target, Tensor) else output, target
-            )
+            prediction = output_tensors(output)[0] if isinstance(target, Tensor) else output
+            metric.update(prediction, target)
         return self._number(metric.compute())
 
     def _number(self, value: Any) -> float:
@@ -106,55 +98,13 @@ class Scorer:
             raise TypeError(f"metric {self.name} must give one number, got {value!r}") from error
 
     def _pairs(self, model: nn.Module, data: Any) -> Iterator[tuple[Any, Any]]:
-        reader, empty = Reader(model, self.forward, "data"), True
+        reader = Reader(model, self.forward, "data")
+        empty = True
         for batch in reader.batches(data):
             if batch.target is None:
                 raise no_labels("data")
-            output, empty = batch.run(model), False
+            empty = False
+            output = batch.run(model)
             yield output, batch.target_on(output_tensors(output)[0].device)
         if empty:
             raise reader.empty()
-
-
-def _accuracy(pairs: Iterator[tuple[Any, Any]]) -> float:
-    """Percent of the labels that are not void and that the model gets right.
-
-    One batch cannot tell one-hot labels from multi-label ones, or probabilities from logits. So
-    every reading is counted, and one is chosen at the end.
-    """
-    from torchmetrics.functional.classification import binary_stat_scores, multiclass_stat_scores
-
-    right: Counter[Any] = Counter()
-    total: Counter[Any] = Counter()
-    tasks, probabilities, positives, void = set(), True, False, False
-    for raw, target in pairs:
-        output = output_tensors(raw)[0]
-        if (task := task_of(output, target)) not in (MULTICLASS, BINARY):
-            raise mismatch(output, target, _ASK)
-        tasks.add(task)
-        if task == MULTICLASS:
-            labels, classes = class_numbers(output, target), output.shape[1]
-            answers = output.argmax(1).masked_fill(output.isnan().any(1), classes)
-            counts = multiclass_stat_scores(
-                answers, labels, classes + 1, "micro", ignore_index=IGNORED, validate_args=False
-            )
-            right[MULTICLASS] += int(counts[0])
-            total[MULTICLASS] += int(counts[4])
-        if target.numel() == output.numel():
-            known = ~is_void(labels := target.reshape(output.shape), 2)
-            scores, truth = output[known], (labels[known] > 0.5).long()
-            probabilities &= bool(((scores >= 0) & (scores <= 1)).all())
-            positives, void = positives or bool(truth.any()), void or not bool(known.all())
-            for threshold in (0.0, 0.5) if len(truth) else ():
-                answers = torch.where(scores.isnan(), 1 - truth, scores > threshold)
-                counts = binary_stat_scores(answers, truth, validate_args=False)
-                right[threshold] += int(counts[0] + counts[2])
-                total[threshold] += len(truth)
-    reading = MULTICLASS if BINARY not in tasks else 0.5 if probabilities else 0.0
-    if BINARY in tasks and void and not positives:
-        raise ValueError(
-            "the labels hold no 1, and 255 and -1 are read as void; give yes and no as 1 and 0"
-        )
-    if not total[reading]:
-        raise ValueError("every label in data is void")
-    return 100 * right[reading] / total[reading]

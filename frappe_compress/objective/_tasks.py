@@ -44,9 +44,11 @@ def class_numbers(output: Tensor, target: Tensor) -> Tensor:
     """Labels shaped like ``output`` without its class axis, with ``IGNORED`` where void."""
     if target.shape == output.shape:
         return target.float().argmax(1)
-    labels, classes = target.reshape(output[:, 0].shape).long(), output.shape[1]
+    classes = output.shape[1]
+    labels = target.reshape(output[:, 0].shape).long()
     labels = labels.masked_fill(is_void(labels, classes), IGNORED)
-    if (strays := labels[(labels >= classes) | ((labels < 0) & (labels != IGNORED))]).numel():
+    strays = labels[(labels >= classes) | ((labels < 0) & (labels != IGNORED))]
+    if strays.numel():
         raise ValueError(
             f"a label is {int(strays[0])}, but the model has {classes} classes, counted from 0; "
             f"only {', '.join(map(str, _VOID))} are read as void"

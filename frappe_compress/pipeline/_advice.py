@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 
 from torch import nn
 
 from frappe_compress._progress import Progress
+from frappe_compress._warn import warn
 from frappe_compress.blocks._layout import Choice, Layout
 from frappe_compress.model._cost import Profile
 from frappe_compress.model._select import Selection
@@ -34,26 +34,30 @@ def advise(selection: Selection, profile: Profile, share: float | None, progress
         f"convolutions, which shrink little, and {max(1 - kernels - pointwise, 0):.0%} elsewhere"
     )
     if share is not None and pointwise and _KERNELS_GIVE * kernels < (1 - share) / 2:
-        warnings.warn(
+        warn(
             f"this budget would have to come mostly out of 1×1 layers, since only {kernels:.0%} of "
             "the MACs are in larger kernels. CP is the wrong tool for that, and usually loses much "
             "accuracy. A smaller input or int8 alone (export_onnx with precision='int8') tends to "
-            "do better; `frappe-compress tradeoff` measures both",
-            stacklevel=5,
+            "do better; `frappe-compress tradeoff` measures both"
         )
 
 
 def better_ranks(job: Job, ranks: Mapping[str, Choice]) -> str:
     """For named layers that lose much: the next higher ranks that do not, by trying them."""
-    largest = {n: Layout.of(job.layers[n], f).largest_saving_rank for n, (_, f) in ranks.items()}
     tried = [dict(ranks)]
     for factor in _HIGHER:
-        higher = {n: (min(math.ceil(r * factor), largest[n]), f) for n, (r, f) in ranks.items()}
-        if higher not in tried and (found := job.fidelity(higher)) and not found.poor:
-            numbers = {name: rank for name, (rank, _) in higher.items()}
-            rank = numbers if len(numbers) > 1 else next(iter(numbers.values()))
-            return f"rank={rank} with example_input= or calibration=, which passed our check"
+        higher = {}
+        for name, (rank, form) in ranks.items():
+            largest = Layout.of(job.layers[name], form).largest_saving_rank
+            higher[name] = min(math.ceil(rank * factor), largest), form
+        if higher in tried:
+            continue
         tried.append(higher)
+        fidelity = job.fidelity(higher)
+        if fidelity is not None and not fidelity.poor:
+            numbers = {name: rank for name, (rank, _) in higher.items()}
+            shown = numbers if len(numbers) > 1 else next(iter(numbers.values()))
+            return f"rank={shown} with example_input= or calibration=, which passed our check"
     return "leaving the layer dense, since no higher rank that we tried passed our check"
 
 

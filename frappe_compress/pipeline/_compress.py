@@ -1,12 +1,11 @@
-"""The one call."""
+"""The one call, and a function for each of its stages."""
 
 from __future__ import annotations
 
 import logging
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -16,7 +15,9 @@ from frappe_compress._checks import check_model
 from frappe_compress._progress import Progress
 from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded, set_mode
+from frappe_compress._warn import warn
 from frappe_compress.blocks._block import CPBlock
+from frappe_compress.blocks._layout import Choice
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._reader import Reader
 from frappe_compress.measure._sensitivity import measure
@@ -29,13 +30,13 @@ from frappe_compress.model._select import LayerSpec, Selection, listed, select
 from frappe_compress.objective._doubts import Doubt
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.pipeline._advice import advise, better_ranks, caution
-from frappe_compress.pipeline._job import Job, RankRule, no_size
-from frappe_compress.pipeline._plan import RankSpec, check_ranks, plan
+from frappe_compress.pipeline._job import Blocks, Job, RankRule, blocks_for, no_size
+from frappe_compress.pipeline._needs import Needs, needs_of
+from frappe_compress.pipeline._plan import RankSpec, plan, read_rank
 from frappe_compress.pipeline._verify import ONLY_READ, exact_block, find_faults, verdict
-from frappe_compress.pipeline.rules._budget import Budget
-from frappe_compress.pipeline.rules._frappe import Baseline, Frappe
+from frappe_compress.pipeline.rules._frappe import Frappe
 from frappe_compress.sampling._samples import Samples, sample
-from frappe_compress.sampling._source import Inputs, Source, find_inputs
+from frappe_compress.sampling._source import Given, Inputs, find_inputs
 
 M = TypeVar("M", bound=nn.Module)
 DEFAULT_RULE = Frappe()
@@ -102,100 +103,64 @@ def compress(
         If the result is far from the dense model, or the inputs are guessed or in doubt.
     """
     settings = Settings(form, solver, seed, effort, Progress(progress), outputs)
-    compress_and_keep_samples(
-        model, layer, rank, calibration, example_input, forward, optimizer, settings
-    )
+    given = Given(calibration, example_input, forward)
+    run_stages(model, layer, rank, given, settings, optimizer)
     return model
 
 
-def compress_and_keep_samples(
+def run_stages(
     model: nn.Module,
     layer: LayerSpec,
     rank: RankSpec,
-    calibration: Any,
-    example_input: Any,
-    forward: Forward | None,
-    optimizer: torch.optim.Optimizer | None,
+    given: Given,
     settings: Settings,
+    optimizer: torch.optim.Optimizer | None = None,
 ) -> Samples | None:
-    """A later step can judge its own result on the samples that the verdict was from."""
-    check_ranks(rank)
-    if optimizer is not None and not isinstance(optimizer, torch.optim.Optimizer):
-        raise TypeError(f"optimizer must be a torch optimizer, got {type(optimizer).__name__}")
-    if layer is None and isinstance(rank, Mapping):
-        layer = list(rank)
-    ruled, found, remedy = isinstance(rank, RankRule), None, ""
-
+    """Do ``compress``. A later step can judge its own result on the samples that this returns."""
+    rule, layer = read_rank(rank, layer)
+    needs = needs_of(rule)
+    _check_optimizer(optimizer)
     with borrowed(model, settings.seed) as inner:
         selection = select(inner, layer)
         # Layers that are named, and that get a rank each, are replaced or refused: never skipped.
-        named = selection.named and (not ruled or isinstance(rank, Frappe | Baseline))
-        free = ruled and not named  # the rule may leave any layer dense
-        inputs = inputs_for(inner, rank, calibration, example_input, forward)
-        samples = None
-        if inputs.source is not None:
-            selection, samples = prepare(inner, selection, inputs.source, rank, named, settings)
-
-        while True:
-            # Measure, plan and fit.
-            with selection.plain(inner):
-                layers = selection.layers.values()
-                measured = measure(inner, layers, samples, settings) if samples else None
-                job = Job(inner, selection, inputs, measured, settings)
-                ranks = plan(job, rank, insist=layer is not None)
-                fitted = job._blocks(ranks)
-            blocks = selection.with_copies({name: fitted[job.layers[name]] for name in ranks})
-            if not (samples and measured and blocks):
-                break
-            # Verify with the blocks swapped in. If layers are at fault, go round without them.
-            faults = find_faults(inner, blocks, measured.reference.batches[0], free)
-            if (rest := _without(selection, faults, named)).layers == selection.layers:
-                found = verdict(inner, blocks, samples, settings)
-                break
-            selection = rest
-
-        if found is not None and found.poor and named and ruled:
-            with selection.plain(inner):
-                remedy = better_ranks(job, ranks)
-
-    for name in ranks:
-        block = blocks[selection.originals[name]]
-        _log.debug("%s: rank %d, weight error %.3f", name, block.rank, block.error)
-    if named and inputs.doubt:  # the usual way to call it, and no cause for alarm
-        _log.warning("%s", inputs.doubt)
-    cautions = [
-        "" if named else inputs.doubt,
-        "" if blocks else f"no layer was replaced: {listed(job.skipped)}",
-        caution(found, remedy, forward is not None) if blocks and samples else "",
-    ]
-    if any(cautions):
-        warnings.warn(". Also, ".join(filter(None, cautions)), stacklevel=3)
-    swap_for_good(inner, blocks, job.skipped, found, optimizer)
+        request = Request(rule, needs, named=selection.named and needs.ranks_named)
+        inputs = inputs_for(inner, needs, given)
+        selection, samples = prepare(inner, selection, inputs, request, settings)
+        fitted = _fit_soundly(inner, selection, inputs, samples, request, settings)
+        fidelity = verdict(inner, fitted.blocks, samples, settings)
+        remedy = _remedy(inner, fitted, fidelity, request)
+    _tell(fitted, inputs, request, fidelity, remedy)
+    swap_for_good(inner, fitted.blocks, fitted.job.skipped, fidelity, optimizer)
     return samples
 
 
-def prepare(
-    model: nn.Module,
-    selection: Selection,
-    source: Source,
-    rank: RankSpec,
-    named: bool,
-    settings: Settings,
-) -> tuple[Selection, Samples]:
-    """Drop the layers that a trial swap shows to be at fault, and draw the samples."""
-    ruled = isinstance(rank, RankRule)
-    free = ruled and not named
-    trial = selection.with_copies({n: exact_block(m) for n, m in selection.layers.items()})
-    faults = find_faults(model, trial, source.example, free)
-    selection = _without(selection, faults, named)
-    idle = _never_run(selection, source.profile)
-    if ruled and not selection.named:
-        selection, idle = selection.without(dict.fromkeys(idle, _IDLE)), {}
-    if free:
-        share = rank.macs or rank.latency if isinstance(rank, Budget) else None
-        advise(selection, source.profile, share, settings.progress)
-    samples = sample(model, trial, source, settings, planned=ruled, named=named)
-    return selection, _doubting(samples, list(idle.values()))
+@dataclass(frozen=True)
+class Request:
+    """The rule, and whether each selected layer must be replaced or else refused."""
+
+    rule: RankRule
+    needs: Needs
+    named: bool
+
+    @property
+    def free(self) -> bool:
+        """Whether the rule may leave any layer dense."""
+        return self.needs.chooses and not self.named
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """A plan's choices by name, and its blocks by the modules that they replace."""
+
+    job: Job
+    selection: Selection
+    choices: dict[str, Choice]
+    blocks: Blocks
+
+
+def _check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not isinstance(optimizer, torch.optim.Optimizer):
+        raise TypeError(f"optimizer must be a torch optimizer, got {type(optimizer).__name__}")
 
 
 @contextmanager
@@ -207,35 +172,112 @@ def borrowed(model: nn.Module, seed: int) -> Iterator[nn.Module]:
             "DistributedDataParallel would not synchronise the new parameters; "
             "compress model.module, then wrap it again"
         )
-    check_editable(inner := unwrap(model))
+    inner = unwrap(model)
+    check_editable(inner)
     with seeded(seed), plain_tensors(), in_eval(inner):
         yield inner
 
 
-def inputs_for(
-    model: nn.Module, rank: Any, calibration: Any, example_input: Any, forward: Forward | None
-) -> Inputs:
-    """A rule may bring an example of its own. Only a rule makes us guess at inputs."""
-    reader, example = Reader(model, forward, "example_input"), None
-    if (given := getattr(rank, "example_input", None)) is not None or example_input is not None:
-        example = reader.example(example_input if given is None else given)
-    elif calibration is None and hasattr(rank, "_example"):
-        example = rank._example(model, forward)
-    if calibration is None and example is None:
-        if not isinstance(rank, RankRule):
-            return Inputs(forward)
-        if isinstance(rank, Budget) and rank.params is None:
-            raise no_size("time" if rank.macs is None else "macs")
-    return find_inputs(model, calibration, example, forward, borrowed=example_input is None)
+def inputs_for(model: nn.Module, needs: Needs, given: Given) -> Inputs:
+    """A rule may bring an example of its own. Only one that chooses makes us guess at inputs."""
+    reader = Reader(model, given.forward, "example_input")
+    example = None
+    if needs.example_input is not None:
+        example = reader.example(needs.example_input)
+    elif given.example_input is not None:
+        example = reader.example(given.example_input)
+    elif given.calibration is None and needs.spare_example is not None:
+        example = needs.spare_example(model, given.forward)
+    if given.calibration is None and example is None:
+        if not needs.chooses:
+            return Inputs(given.forward)
+        if needs.size_for is not None:
+            raise no_size(needs.size_for)
+    return find_inputs(model, given, example)
+
+
+def prepare(
+    model: nn.Module, selection: Selection, inputs: Inputs, request: Request, settings: Settings
+) -> tuple[Selection, Samples | None]:
+    """Drop the layers that a trial swap shows to be at fault, and draw the samples."""
+    source = inputs.source
+    if source is None:
+        return selection, None
+    exact = {name: exact_block(layer) for name, layer in selection.layers.items()}
+    trial = selection.with_copies(exact)
+    faults = find_faults(model, trial, source.example, request.free)
+    selection = _without(selection, faults, request.named)
+    idle = _never_run(selection, source.profile)
+    if request.needs.chooses and not selection.named:
+        selection = selection.without(dict.fromkeys(idle, _IDLE))
+        idle = {}
+    if request.free:
+        advise(selection, source.profile, request.needs.share, settings.progress)
+    planned = request.needs.chooses
+    samples = sample(model, trial, source, settings, planned=planned, named=request.named)
+    return selection, _doubting(samples, list(idle.values()))
+
+
+def _fit_soundly(
+    model: nn.Module,
+    selection: Selection,
+    inputs: Inputs,
+    samples: Samples | None,
+    request: Request,
+    settings: Settings,
+) -> _Fitted:
+    """Measure, plan and fit. If a real swap then shows layers at fault, start over without them."""
+    with selection.plain(model):
+        layers = selection.layers.values()
+        measured = measure(model, layers, samples, settings) if samples else None
+        job = Job(model, selection, inputs, measured, settings)
+        choices = plan(job, request.rule)
+        blocks = blocks_for(job, choices)
+    if measured is not None and blocks:
+        faults = find_faults(model, blocks, measured.reference.batches[0], request.free)
+        sound = _without(selection, faults, request.named)
+        if sound.layers != selection.layers:
+            return _fit_soundly(model, sound, inputs, samples, request, settings)
+    return _Fitted(job, selection, choices, blocks)
+
+
+def _remedy(model: nn.Module, fitted: _Fitted, fidelity: Fidelity | None, request: Request) -> str:
+    """What to try, if the ranks that a rule gave to named layers lose much."""
+    if fidelity is None or not (fidelity.poor and request.named and request.needs.chooses):
+        return ""
+    with fitted.selection.plain(model):
+        return better_ranks(fitted.job, fitted.choices)
+
+
+def _tell(
+    fitted: _Fitted, inputs: Inputs, request: Request, fidelity: Fidelity | None, remedy: str
+) -> None:
+    """Log each block, and give one warning of all that the user should beware of."""
+    for name in fitted.choices:
+        block = fitted.blocks[fitted.selection.originals[name]]
+        _log.debug("%s: rank %d, weight error %.3f", name, block.rank, block.error)
+    cautions = []
+    if inputs.doubt and request.named:  # the usual way to call it, and no cause for alarm
+        _log.warning("%s", inputs.doubt)
+    else:
+        cautions.append(inputs.doubt)
+    if not fitted.blocks:
+        cautions.append(f"no layer was replaced: {listed(fitted.job.skipped)}")
+    elif inputs.source is not None:
+        cautions.append(caution(fidelity, remedy, inputs.forward is not None))
+    if any(cautions):
+        warn(". Also, ".join(filter(None, cautions)))
 
 
 def _without(selection: Selection, faults: dict[nn.Module, str], named: bool) -> Selection:
     """The layers that remain once those at fault stay dense."""
     rest = selection.without(faults)
-    for name in selection.layers.keys() - rest.layers.keys() if named else ():
-        if (reason := rest.skipped[name]) != ONLY_READ:  # a block's weight can be read too
-            raise ValueError(f"layer {name!r} cannot be compressed: {reason}")
-    return selection if named else rest
+    if not named:
+        return rest
+    for name in selection.layers.keys() - rest.layers.keys():
+        if rest.skipped[name] != ONLY_READ:  # a block's weight can be read too
+            raise ValueError(f"layer {name!r} cannot be compressed: {rest.skipped[name]}")
+    return selection
 
 
 def _never_run(selection: Selection, profile: Profile) -> dict[nn.Module, str]:
@@ -261,7 +303,7 @@ def swap_for_good(
     model: nn.Module,
     blocks: Mapping[nn.Module, CPBlock],
     reasons: Mapping[str, str],
-    found: Fidelity | None,
+    fidelity: Fidelity | None,
     optimizer: torch.optim.Optimizer | None,
 ) -> None:
     with ExitStack() as undo:
@@ -274,5 +316,5 @@ def swap_for_good(
             if name in reasons and not isinstance(layer, CPBlock):
                 set_note(layer, reasons[name])
         if blocks:
-            set_fidelity(model, found)
+            set_fidelity(model, fidelity)
         undo.pop_all()

@@ -29,8 +29,10 @@ class _Counted:
         raise NotImplementedError
 
     def total(self, choices: Mapping[Dense, Choice]) -> float:
-        changes = (self.layer(m, choice) - self.layer(m, None) for m, choice in choices.items())
-        return self.dense + sum(changes)
+        total = self.dense
+        for layer, choice in choices.items():
+            total += self.layer(layer, choice) - self.layer(layer, None)
+        return total
 
 
 class Parameters(_Counted):
@@ -40,19 +42,22 @@ class Parameters(_Counted):
     def layer(self, layer: Dense, choice: Choice | None) -> float:
         if choice is None:
             return count_parameters(layer)
+        rank, form = choice
         bias = 0 if layer.bias is None else layer.bias.numel()
-        return choice[0] * Layout.of(layer, choice[1]).weights_per_rank + bias
+        return rank * Layout.of(layer, form).weights_per_rank + bias
 
 
 class Macs(_Counted):
     def __init__(self, profile: Profile, samples: int) -> None:
-        self.dense, self._profile, self._samples = profile.macs / samples, profile, samples
-        self._each: dict[tuple[Dense, str], int] = {}
+        self.dense = profile.macs / samples
+        self._profile = profile
+        self._samples = samples
+        self._per_rank: dict[tuple[Dense, str], int] = {}
 
     def layer(self, layer: Dense, choice: Choice | None) -> float:
         if choice is None:
             return self._profile.macs_of(layer) / self._samples
         rank, form = choice
-        if (layer, form) not in self._each:
-            self._each[layer, form] = self._profile.macs_per_rank(layer, form)
-        return rank * self._each[layer, form] / self._samples
+        if (layer, form) not in self._per_rank:
+            self._per_rank[layer, form] = self._profile.macs_per_rank(layer, form)
+        return rank * self._per_rank[layer, form] / self._samples

@@ -38,7 +38,8 @@ class Hedge:
     def __init__(
         self, model: nn.Module, measured: Measured, guess: Guess, settings: Settings
     ) -> None:
-        self._model, self._measured = model, measured
+        self._model = model
+        self._measured = measured
         self._settings = replace(settings, guessed=not guess.vouched)
         self._references = [measured.reference]
         for scale in guess.rivals:
@@ -66,6 +67,9 @@ class Hedge:
             limits[0] /= _HOME_ADVANTAGE
         holds = all(loss <= limit for loss, limit in zip(losses, limits, strict=True))
         return fitted if holds else plain
+
+    def worst(self, blocks: Blocks) -> Fidelity:
+        return max(self.fidelities(blocks), key=lambda fidelity: fidelity.loss)
 
     def fidelities(self, blocks: Blocks) -> list[Fidelity]:
         """On the guessed scale, and then on each of its rivals."""

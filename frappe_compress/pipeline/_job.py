@@ -33,6 +33,7 @@ from frappe_compress.sampling._source import Inputs, small_example
 
 Rank = int | tuple[int, str] | None
 Ranks = Mapping[str, Rank]
+Blocks = Mapping[Any, CPBlock]  # by the modules that they replace
 Plan = frozenset[tuple[Dense, Choice]]
 UNITS = ("macs", "params", *RUNTIMES)
 
@@ -75,11 +76,16 @@ class Job:
         measured: Measured | None,
         settings: Settings,
     ) -> None:
-        self.model, self.forward = model, inputs.forward
-        self.form, self.seed = settings.form, settings.seed
+        self.model = model
+        self.forward = inputs.forward
+        self.form = settings.form
+        self.seed = settings.seed
         self.layers: Mapping[str, Dense] = selection.layers
-        self.named, self.skipped = selection.named, dict(selection.skipped)
-        self._selection, self._inputs, self._settings = selection, inputs, settings
+        self.named = selection.named
+        self.skipped = dict(selection.skipped)
+        self._selection = selection
+        self._inputs = inputs
+        self._settings = settings
         self._measured = measured
         self._costs: dict[str, Costs] = {}
         self._fitted: dict[Plan, dict[Dense, CPBlock]] = {}
@@ -89,9 +95,9 @@ class Job:
     @property
     def inputs(self) -> str | None:
         """The kind of inputs in use: ``"real"``, ``"synthetic"``, ``"guessed"``, or None."""
-        if (source := self._inputs.source) is None:
+        if self._inputs.source is None:
             return None
-        return "guessed" if self._inputs.doubt else source.kind
+        return "guessed" if self._inputs.doubt else self._inputs.source.kind
 
     def cost(self, name: str, rank: Rank, unit: str = "macs") -> float:
         """What one layer costs at ``rank``.
@@ -141,7 +147,8 @@ class Job:
         if data is not None:
             reference = self._reference(data)
             return self._compare(self._blocks(ranks), reference)
-        if (key := frozenset(self._choices(ranks).items())) not in self._fidelities:
+        key = frozenset(self._choices(ranks).items())
+        if key not in self._fidelities:
             self._fidelities[key] = self._check(self._blocks(ranks))
         return self._fidelities[key]
 
@@ -150,27 +157,34 @@ class Job:
 
         It returns their names. If there are any, plan again.
         """
-        found, measured = self.fidelity(ranks), self._measured
-        if found is None or measured is None or found.loss < HARMLESS / 2:
+        fidelity = self.fidelity(ranks)
+        if fidelity is None or self._measured is None or fidelity.loss < HARMLESS / 2:
             return []
-        blocks, names = self._blocks(ranks), {layer: name for name, layer in self.layers.items()}
-        order = [m for m in profile(self.model, measured.seen[0][0]).calls if m in blocks]
+        blocks = self._blocks(ranks)
+
+        names = {layer: name for name, layer in self.layers.items()}
+        order = [
+            layer
+            for layer in profile(self.model, self._measured.seen[0][0]).calls
+            if layer in blocks
+        ]
 
         def measure(count: int) -> float:
-            some = {layer: blocks[layer] for layer in order[:count]}
-            return (found if count == len(order) else self._check(some)).loss
+            if count == len(order):
+                return fidelity.loss
+            return self._check({layer: blocks[layer] for layer in order[:count]}).loss
 
         estimates = {names[layer]: self.loss(names[layer], ranks[names[layer]]) for layer in order}
-        _log.debug("loss: %.3g estimated, %.3g measured", sum(estimates.values()), found.loss)
+        _log.debug("loss: %.3g estimated, %.3g measured", sum(estimates.values()), fidelity.loss)
         return self._losses.correct(estimates, measure)
 
     def _check(self, blocks: dict[Dense, CPBlock]) -> Fidelity:
         assert self._measured is not None
         if self._hedge is None:
             return self._compare(blocks, self._measured.reference)
-        return max(self._hedge.fidelities(blocks), key=lambda fidelity: fidelity.loss)
+        return self._hedge.worst(blocks)
 
-    def _compare(self, blocks: Mapping[Any, CPBlock], reference: Reference) -> Fidelity:
+    def _compare(self, blocks: Blocks, reference: Reference) -> Fidelity:
         if not blocks:
             return reference.unchanged()
         with swapped(self.model, blocks):
@@ -215,24 +229,27 @@ class Job:
         return self._costs[unit]
 
     def _count(self, unit: str) -> Costs:
-        example, source = self._inputs.example, self._inputs.source
         if unit == "params":
             return Parameters(self.model)
+        example, source = self._inputs.example, self._inputs.source
         if example is None:
             if source is None:
                 raise no_size(unit)
-            example = source.example[:1] if unit != "macs" and source.joinable else source.example
+            example = source.example if unit == "macs" else source.single
         if unit == "macs":
-            example = small_example(self.model, example, "example_input")[0]
+            example, _ = small_example(self.model, example, "example_input")
             return Macs(profile(self.model, example), len(example))
         check_runtime(unit)
         return Latency(self.model, self._selection, example, unit, self._settings)
 
     def _choices(self, ranks: Ranks) -> dict[Dense, Choice]:
-        choices = {
-            self.layers[name]: choice_of(name, rank, self.form) for name, rank in ranks.items()
-        }
-        return {layer: choice for layer, choice in choices.items() if choice is not None}
+        choices = {}
+        for name, rank in ranks.items():
+            layer = self.layers[name]
+            choice = choice_of(name, rank, self.form)
+            if choice is not None:
+                choices[layer] = choice
+        return choices
 
     def _blocks(self, ranks: Ranks) -> dict[Dense, CPBlock]:
         """A plan is fitted once, however often it is asked for."""
@@ -244,6 +261,13 @@ class Job:
             else:
                 self._fitted[key] = fit(self.model, choices, self._measured, self._settings)
         return self._fitted[key]
+
+
+def blocks_for(job: Job, ranks: Ranks) -> Blocks:
+    """The fitted blocks of a plan, by the modules in the user's own model that they replace."""
+    fitted = job._blocks(ranks)
+    by_name = {name: fitted[job.layers[name]] for name, rank in ranks.items() if rank}
+    return job._selection.with_copies(by_name)
 
 
 def no_size(unit: str) -> ValueError:

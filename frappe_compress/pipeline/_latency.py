@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from frappe_compress._cache import remembered
+from frappe_compress._cache import cached
 from frappe_compress._settings import Settings
 from frappe_compress.blocks._block import placeholder
 from frappe_compress.blocks._layout import Choice, Dense, Layout
@@ -51,24 +53,27 @@ class Latency:
         runtime: str,
         settings: Settings,
     ) -> None:
-        form, progress = settings.form, settings.progress
-        self._model, self._example, self._runtime = model, example, runtime
-        self._progress, self._timers = progress, Timers(model, example, runtime)
-        self._originals = {m: selection.originals[name] for name, m in selection.layers.items()}
+        self._model = model
+        self._example = example
+        self._runtime = runtime
+        self._progress = settings.progress
+        self._timers = Timers(model, example, runtime)
+        self._originals = {
+            layer: selection.originals[name] for name, layer in selection.layers.items()
+        }
         self._asked: Counter[Plan] = Counter()
         self._last_timer: dict[Plan, Timer] = {}
         self._profile = profile(model, example)
         self._times: dict[tuple[Dense, Layout], dict[int, float]] = {}
         self._dense: dict[Dense, float] = {}
-        layers = list(selection.layers.values())
         # Layers of one shape are timed once, so the shapes that do most work get the most time.
         self._seconds: dict[Call, float] = defaultdict(float)
-        for layer in layers:
+        for layer in self._originals:
             for call in self._profile.calls.get(layer, ()):
                 self._seconds[call] += _LAYER_SECONDS * call.macs / max(self._profile.macs, 1)
-        with progress.stage(f"timing layers in {runtime}", len(layers)) as tick:
-            for layer in layers:
-                self._shares(layer, form)
+        with self._progress.stage(f"timing layers in {runtime}", len(self._originals)) as tick:
+            for layer in self._originals:
+                self._shares(layer, settings.form)
                 tick(1)
 
     @cached_property
@@ -86,52 +91,38 @@ class Latency:
         """A block's time at a few ranks, as a share of the layer's."""
         layout = Layout.of(layer, form)
         if (layer, layout) not in self._times:
-            largest = max(layout.largest_saving_rank, 1)
-            large = (int(largest * share) // VECTOR * VECTOR for share in (0.3, 0.6))
-            ranks = sorted({1, *(r for r in (*SMALL_RANKS, *large) if 0 < r <= largest)})
-            ranks = ranks[-7:] if largest > 4 else ranks
+            ranks = _ranks_to_time(layout)
+            pair = self._originals[layer], layer
             times = np.zeros(len(ranks) + 1)
             for call in self._profile.calls.get(layer, ()):
-                pair = self._originals[layer], layer
                 times += time_layer(pair, call, form, ranks, self._runtime, self._seconds[call])
             dense, *blocks = times.tolist()
             self._dense.setdefault(layer, dense)
-            self._times[layer, layout] = {
-                r: t / (dense or 1) for r, t in zip(ranks, blocks, strict=True)
-            }
+            shares = [time / (dense or 1) for time in blocks]
+            self._times[layer, layout] = dict(zip(ranks, shares, strict=True))
         return self._times[layer, layout]
 
     def layer(self, layer: Dense, choice: Choice | None) -> float:
         if choice is None:
             return self._dense[layer]
-        rank, shares = choice[0], self._shares(layer, choice[1])
-        if rank in shares or rank < max(r for r in shares if r <= SMALL_RANKS[-1]):
-            return self._dense[layer] * shares[min(r for r in shares if r >= rank)]
-        # For larger ranks, round up to a multiple of VECTOR and interpolate between the timed ones.
-        # If a half-filled vector was slower than a full one at rank 24, apply that factor too.
-        full = [r for r in shares if r % VECTOR == 0] or [max(shares)]
-        padded, (last, *before) = -(-rank // VECTOR) * VECTOR, reversed(full)
-        share = float(np.interp(padded, full, [shares[r] for r in full]))
-        if padded > last:
-            lower = (before[-1], shares[before[-1]]) if before else (0, 0.0)
-            share += (padded - last) * max(shares[last] - lower[1], 0) / (last - lower[0])
-        if rank % VECTOR and 24 in shares and 32 in shares:
-            share *= max(shares[24] / shares[32], 1.0)
+        rank, form = choice
+        share = _share_at(rank, self._shares(layer, form))
         return self._dense[layer] * share
 
     def total(self, choices: Mapping[Dense, Choice]) -> float:
-        dense = self._remembered({}, 0, self._dense_total)
-        if not (plan := frozenset(choices.items())):
+        dense = self._cached({}, 0, self._dense_total)
+        if not choices:
             return dense
+        plan = frozenset(choices.items())
         self._asked[plan] += 1
-        return dense * self._remembered(choices, self._asked[plan], partial(self._share, plan))
+        return dense * self._cached(choices, self._asked[plan], partial(self._share, plan))
 
     def _dense_total(self) -> float:
         return at_usual_speed([self._timer], self._runtime, device_of(self._model), 0.5)[0]
 
     def _share(self, plan: Plan) -> float:
         if plan not in self._last_timer:
-            blocks = {self._originals[m]: placeholder(m, *choice) for m, choice in plan}
+            blocks = {self._originals[layer]: placeholder(layer, *choice) for layer, choice in plan}
             self._last_timer = {plan: self._timers.of(blocks, self._as_given)}
 
         def share() -> float:
@@ -143,14 +134,42 @@ class Latency:
         largest = max(self._profile.activations, default=0)
         return in_slower_state(share, _LIVE_OUTPUTS * largest * torch.float32.itemsize)
 
-    def _remembered(
+    def _cached(
         self, choices: Mapping[Dense, Choice], attempt: int, measure: Callable[[], float]
     ) -> float:
         """A whole model's times are cached too, by all that can be seen of the model and plan."""
-        calls = [(found, choices.get(layer)) for layer, found in self._profile.calls.items()]  # type: ignore[call-overload]
+        layers: dict[Any, list[Call]] = self._profile.calls
+        calls = [(layers[layer], choices.get(layer)) for layer in layers]
         with self._as_given():
             model = describe(self._model), code_of(self._example.forward)
         settings = model, calls, attempt, environment(self._runtime)
         with self._progress.stage(f"timing the model in {self._runtime}", 1) as tick:
             tick(0)
-            return remembered("timings", settings, measure)
+            return cached("timings", settings, measure)
+
+
+def _ranks_to_time(layout: Layout) -> list[int]:
+    largest = max(layout.largest_saving_rank, 1)
+    large = [int(largest * share) // VECTOR * VECTOR for share in (0.3, 0.6)]
+    ranks = sorted({rank for rank in (1, *SMALL_RANKS, *large) if 0 < rank <= largest})
+    return ranks[-7:]
+
+
+def _share_at(rank: int, shares: Mapping[int, float]) -> float:
+    """A block's share of the time at any rank, from the ``shares`` at the timed ranks."""
+    largest_small = max(timed for timed in shares if timed <= SMALL_RANKS[-1])
+    if rank in shares or rank < largest_small:
+        return shares[min(timed for timed in shares if timed >= rank)]
+    # A larger rank is rounded up to full vectors, and lies on the line through the timed ones.
+    padded = math.ceil(rank / VECTOR) * VECTOR
+    full = [timed for timed in shares if timed % VECTOR == 0] or [max(shares)]
+    share = float(np.interp(padded, full, [shares[timed] for timed in full]))
+    last = full[-1]
+    if padded > last:
+        before = full[-2] if len(full) > 1 else 0
+        rise = max(shares[last] - shares.get(before, 0.0), 0)
+        share += (padded - last) * rise / (last - before)
+    # If a half-filled vector was slower than a full one at rank 24, apply that factor too.
+    if rank % VECTOR and 24 in shares and 32 in shares:
+        share *= max(shares[24] / shares[32], 1.0)
+    return share

@@ -2,67 +2,86 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from frappe_compress._checks import check_rank
+from frappe_compress._warn import warn
 from frappe_compress.blocks._layout import Choice, Layout
 from frappe_compress.model._names import named_layers
-from frappe_compress.model._select import matching, select
-from frappe_compress.pipeline._job import Job, Rank, RankRule, choice_of
+from frappe_compress.model._select import LayerSpec, matching, select
+from frappe_compress.pipeline._job import Job, RankRule, Ranks, choice_of
+from frappe_compress.pipeline._needs import Needs, needs_of
 
 RankSpec = int | Mapping[str, int] | RankRule
 
 
-def check_ranks(rank: Any) -> None:
-    """Check what can be checked without a model."""
+@dataclass(frozen=True)
+class _OneRank:
+    rank: int
+    _needs: Needs
+
+    def ranks(self, job: Job) -> Ranks:
+        return dict.fromkeys(job.layers, self.rank)
+
+
+@dataclass(frozen=True)
+class _RankTable:
+    by_pattern: Mapping[str, int]
+    _needs: Needs
+
+    def ranks(self, job: Job) -> Ranks:
+        select(job.model, list(self.by_pattern))  # for its errors
+        layers = *named_layers(job.model).items(), *job.layers.items()
+        names = {layer: name for name, layer in layers}
+        ranks = {}
+        for pattern, rank in self.by_pattern.items():
+            for layer in matching(job.model, pattern):
+                if names[layer] not in job.skipped:
+                    ranks[names[layer]] = rank
+        unmatched = sorted(ranks.keys() ^ job.layers.keys())
+        if unmatched:
+            raise ValueError(
+                f"rank and layer must cover the same layers, but differ in {unmatched}"
+            )
+        return ranks
+
+
+def read_rank(rank: Any, layer: LayerSpec) -> tuple[RankRule, LayerSpec]:
+    """Any ``rank`` argument as a rule, and the layers that it is for. No model is needed."""
     if isinstance(rank, type):
         raise TypeError(f"rank must be a rule, not its class; write {rank.__name__}(...)")
+    if isinstance(rank, RankRule):
+        return rank, layer
     if isinstance(rank, Mapping):
         for name, value in rank.items():
             check_rank(value, f"rank[{name!r}]")
-    elif not isinstance(rank, RankRule):
-        check_rank(rank)
+        needs = Needs(chooses=False, ranks_named=True, insists=True)
+        return _RankTable(rank, needs), list(rank) if layer is None else layer
+    needs = Needs(chooses=False, ranks_named=True, insists=layer is not None)
+    return _OneRank(check_rank(rank), needs), layer
 
 
-def plan(job: Job, rank: RankSpec, insist: bool = False) -> dict[str, Choice]:
-    """Return the rank of each layer to replace, and note why the others stay dense.
-
-    With ``insist``, an int is obeyed even where its block would be larger than the layer.
-    """
-    wanted: dict[str, Rank]
-    if isinstance(rank, RankRule):
-        wanted, insist = dict(rank.ranks(job)), False
-        if unknown := [name for name in wanted if name not in job.layers]:
-            raise ValueError(f"the rank rule returned layers that were not selected: {unknown}")
-    elif isinstance(rank, Mapping):
-        select(job.model, list(rank))  # for its errors
-        names = {m: name for name, m in (*named_layers(job.model).items(), *job.layers.items())}
-        wanted = {
-            names[layer]: value
-            for pattern, value in rank.items()
-            for layer in matching(job.model, pattern)
-            if names[layer] not in job.skipped
-        }
-        insist = True
-        if odd := sorted(wanted.keys() ^ job.layers.keys()):
-            raise ValueError(f"rank and layer must cover the same layers, but differ in {odd}")
-    else:
-        wanted = dict.fromkeys(job.layers, rank)
-    ranks: dict[str, Choice] = {}
+def plan(job: Job, rule: RankRule) -> dict[str, Choice]:
+    """Return the rank of each layer to replace, and note why the others stay dense."""
+    wanted = dict(rule.ranks(job))
+    unknown = [name for name in wanted if name not in job.layers]
+    if unknown:
+        raise ValueError(f"the rank rule returned layers that were not selected: {unknown}")
+    choices: dict[str, Choice] = {}
     for name, layer in job.layers.items():
-        if (choice := choice_of(name, wanted.get(name), job.form)) is None:
+        choice = choice_of(name, wanted.get(name), job.form)
+        if choice is None:
             job.skipped.setdefault(name, "the rank rule left it dense")
             continue
-        chosen, form = choice
-        if chosen > (largest := Layout.of(layer, form).largest_saving_rank):
-            reason = (
-                f"at rank {chosen} the block is larger than the layer (it saves up to {largest})"
-            )
-            if not insist:
+        rank, form = choice
+        largest = Layout.of(layer, form).largest_saving_rank
+        if rank > largest:
+            reason = f"at rank {rank} the block is larger than the layer (it saves up to {largest})"
+            if not needs_of(rule).insists:
                 job.skipped[name] = reason
                 continue
-            warnings.warn(f"layer {name!r}: {reason}", stacklevel=4)
-        ranks[name] = choice
-    return ranks
+            warn(f"layer {name!r}: {reason}")
+        choices[name] = choice
+    return choices

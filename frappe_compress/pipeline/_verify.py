@@ -8,37 +8,58 @@ are run and compared, and no kind of model needs a rule of its own.
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from frappe_compress._settings import Settings
 from frappe_compress._state import same_noise
+from frappe_compress._warn import warn
 from frappe_compress.blocks._block import CPBlock, placeholder
 from frappe_compress.blocks._layout import Dense
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._logits import answer_on
 from frappe_compress.data._outputs import Answer, outputs_on
 from frappe_compress.model._cost import profile
-from frappe_compress.model._intercept import intercepted, swapped
+from frappe_compress.model._intercept import rerouted, swapped
 from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.pipeline._job import Blocks
 from frappe_compress.sampling._samples import Samples
 
-Blocks = Mapping[nn.Module, CPBlock]
 ONLY_READ = "the model uses its weight without calling it"
 
+_READ_AND_CALLED = (
+    "the model reads its weight or its type, so a block would change what it computes"
+)
 _ROUNDING = 1e-4  # relative difference between two runs of the same arithmetic
 
 
 def exact_block(layer: Dense) -> CPBlock:
     """A block that gives the layer's own outputs, to try a swap before anything is fitted."""
-    block, dense = placeholder(layer, 1, "cp3"), layer.forward
+    block = placeholder(layer, 1, "cp3")
     thin = block.forward
-    vars(block)["forward"] = lambda *args, **kwargs: [f(*args, **kwargs) for f in (thin, dense)][1]
+    dense = layer.forward
+
+    def forward(*args: Any, **kwargs: Any) -> Any:
+        thin(*args, **kwargs)  # so that it fails where a fitted block would
+        return dense(*args, **kwargs)
+
+    vars(block)["forward"] = forward
     return block
+
+
+class _Run(NamedTuple):
+    outputs: list[Tensor]
+    layer_macs: list[int]
+    macs: int
+
+
+def _run(model: nn.Module, batch: Batch, layers: Sequence[nn.Module]) -> _Run:
+    with same_noise():
+        counts = profile(model, batch)
+    return _Run(outputs_on(model, batch), list(map(counts.macs_of, layers)), counts.macs)
 
 
 def find_faults(model: nn.Module, blocks: Blocks, batch: Batch, strict: bool) -> dict[Any, str]:
@@ -47,65 +68,66 @@ def find_faults(model: nn.Module, blocks: Blocks, batch: Batch, strict: bool) ->
     With ``strict``, any further arithmetic around a block is a fault too.
     """
     dense = outputs_on(model, batch)
-    if (noise := _distance(outputs_on(model, batch), dense)) > 100 * _ROUNDING:
-        warnings.warn(
+    noise = _distance(outputs_on(model, batch), dense)
+    if noise > 100 * _ROUNDING:
+        warn(
             f"the model's outputs differ by {noise:.0%} between two runs with the same seeds, "
-            "which calibration takes for error; pass a forward= that makes them repeatable",
-            stacklevel=5,
+            "which calibration takes for error; pass a forward= that makes them repeatable"
         )
 
-    def run(layers: Sequence[nn.Module]) -> tuple[list[Tensor], list[int], int]:
-        with same_noise():
-            found = profile(model, batch)
-        return outputs_on(model, batch), [found.macs_of(m) for m in layers], found.macs
-
     def symptom(layers: Sequence[nn.Module]) -> str:
-        with intercepted(layers, lambda layer, forward, input: forward(input, blocks[layer])):
-            planned, each, total = run(layers)
+        some = {layer: blocks[layer] for layer in layers}
+        with rerouted(some):
+            planned = _run(model, batch, layers)
         try:
-            with swapped(model, {layer: blocks[layer] for layer in layers}):
-                outputs, real_each, real_total = run([blocks[layer] for layer in layers])
+            with swapped(model, some):
+                real = _run(model, batch, list(some.values()))
         except Exception as error:
             cause = error.__cause__ or error
             return f"the model fails with a block in its place ({type(cause).__name__}: {cause})"
-        if real_each != each:
+        if real.layer_macs != planned.layer_macs:
             return "the model also holds it outside its modules, and would run it from there"
-        if not _distance(outputs, planned) <= _ROUNDING + 3 * noise + _distance(planned, dense) / 4:
-            other = (
-                "the model reads its weight or its type, so a block would change what it computes"
-            )
-            return other if any(each) else ONLY_READ
-        if strict and real_total > total and not noise:
+        allowed = _ROUNDING + 3 * noise + _distance(planned.outputs, dense) / 4
+        if not _distance(real.outputs, planned.outputs) <= allowed:
+            return _READ_AND_CALLED if any(planned.layer_macs) else ONLY_READ
+        if strict and real.macs > planned.macs and not noise:
             return "the model reads its weight in every run, and rebuilding that costs MACs"
         return ""
 
     return _culprits(list(blocks), symptom)
 
 
-def _culprits(layers: list[Any], fault: Callable[[list[Any]], Any]) -> dict[Any, Any]:
-    """Halve ``layers`` until each one that has a ``fault`` is known, and give those faults."""
-    if not layers or not (found := fault(layers)):
+def _culprits(layers: list[Any], symptom: Callable[[list[Any]], str]) -> dict[Any, str]:
+    """Halve ``layers`` until each one that shows a ``symptom`` is known, and give those."""
+    fault = symptom(layers) if layers else ""
+    if not fault:
         return {}
     if len(layers) == 1:
-        return {layers[0]: found}
-    first, second = layers[: len(layers) // 2], layers[len(layers) // 2 :]
-    return _culprits(first, fault) | _culprits(second, fault) or dict.fromkeys(second, found)
+        return {layers[0]: fault}
+    middle = len(layers) // 2
+    culprits = _culprits(layers[:middle], symptom) | _culprits(layers[middle:], symptom)
+    # If neither half shows it alone, it takes both, and one of them has to stay dense.
+    return culprits or dict.fromkeys(layers[middle:], fault)
 
 
 def _distance(got: list[Tensor], wanted: list[Tensor]) -> float:
     """The largest relative distance of any output."""
     if [value.shape for value in got] != [value.shape for value in wanted]:
         return math.inf
-    pairs = (
-        [v.double().nan_to_num(0, 0, 0) for v in pair] for pair in zip(got, wanted, strict=True)
-    )
-    return max(float(torch.dist(a, b)) / (float(b.norm()) or 1.0) for a, b in pairs)
+    distances = []
+    for mine, theirs in zip(got, wanted, strict=True):
+        mine = mine.double().nan_to_num(0, 0, 0)
+        theirs = theirs.double().nan_to_num(0, 0, 0)
+        distances.append(float(torch.dist(mine, theirs)) / (float(theirs.norm()) or 1.0))
+    return max(distances)
 
 
 def verdict(
-    model: nn.Module, blocks: Blocks, samples: Samples, settings: Settings
+    model: nn.Module, blocks: Blocks, samples: Samples | None, settings: Settings
 ) -> Fidelity | None:
     """Compare the swapped model with the dense one, on the samples that nothing else has seen."""
+    if not blocks or samples is None or not samples.verdict:
+        return None
 
     def runs() -> Iterator[tuple[Batch, Answer, Answer]]:
         with settings.progress.stage("checking the result", len(samples.verdict)) as tick:
@@ -117,6 +139,4 @@ def verdict(
                 yield batch, got, dense
                 tick(len(group))
 
-    if not samples.verdict:
-        return None
     return samples.verdict_on(runs())

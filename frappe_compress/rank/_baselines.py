@@ -39,13 +39,16 @@ def _normo(tensor: Tensor, ceiling: int, seed: int) -> int:
 
     def redundant(rank: int) -> bool:
         factors = _fit(tensor, rank, seed)
-        mean = torch.stack([f.T.corrcoef().nan_to_num().abs() for f in factors]).mean(0)
-        return bool(mean.triu(1).max() > _REDUNDANT)
+        correlations = [factor.T.corrcoef().nan_to_num().abs() for factor in factors]
+        return bool(torch.stack(correlations).mean(0).triu(1).max() > _REDUNDANT)
 
     low, high = 1, ceiling + 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if redundant(middle) else (middle, high)
+        if redundant(middle):
+            high = middle
+        else:
+            low = middle
     return low
 
 
@@ -73,7 +76,8 @@ def _autoten(tensor: Tensor, ceiling: int, seed: int) -> int:
         return 1
 
     def scatter(cut: float) -> float:
-        return sum(len(s) * float(s.var()) for s in (scores[scores < cut], scores[scores >= cut]))
+        clusters = scores[scores < cut], scores[scores >= cut]
+        return sum(len(cluster) * float(cluster.var()) for cluster in clusters)
 
     cut = min(np.unique(scores)[1:], key=scatter, default=0)
     return int(ranks[scores >= cut].max())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from frappe_compress._checks import check_choice, check_count, check_rank, check_tensor
 from frappe_compress._limits import MAX_RANK, MAX_SLICES
 from frappe_compress._state import plain_tensors
+from frappe_compress._warn import warn
 from frappe_compress.rank import _matched, _paper, _spectra
 from frappe_compress.rank._trees import by_group
 
@@ -97,25 +97,22 @@ def estimate_rank(
             reading = _matched.read(squeezed)
     # No tensor needs more components than it has fibres, or than it has non-zero values.
     most = min(ceiling, array.size // max(array.shape), int(np.count_nonzero(array)))
-    rank, low, high = (
-        min(max(math.floor(value + 0.5), 1), most)
-        for value in (reading.rank, reading.low, reading.high)
-    )
+
+    def whole(value: float) -> int:
+        return min(max(math.floor(value + 0.5), 1), most)
+
+    rank = whole(reading.rank)
+    interval = whole(reading.low), whole(reading.high)
     if reading.outside:
-        warnings.warn(
+        warn(
             f"the tensor lies outside the synthetic data (in {', '.join(reading.outside)}), "
             f"so the estimate of {rank} is an extrapolation",
             RankWarning,
-            stacklevel=2,
         )
     if rank >= 0.95 * ceiling:
         remedy = "raise max_rank" if ceiling == limit else "the tensor may have no low rank"
-        warnings.warn(
-            f"the estimate of {rank} sits at the ceiling of {ceiling}; {remedy}",
-            RankWarning,
-            stacklevel=2,
-        )
-    return RankEstimate(rank, (low, high), reading.importances, reading.contributions)
+        warn(f"the estimate of {rank} sits at the ceiling of {ceiling}; {remedy}", RankWarning)
+    return RankEstimate(rank, interval, reading.importances, reading.contributions)
 
 
 def _normalised(tensor: Any) -> np.ndarray:

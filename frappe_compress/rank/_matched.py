@@ -40,13 +40,15 @@ _ANCHOR_NAMES = [
 
 def read(tensor: np.ndarray) -> _trees.Reading:
     """Read a non-zero tensor with at least two sides, all longer than 1."""
-    found = describe(tensor)
-    rows, starts, (sharp,) = anchored(_regressor("picker"), [found])
-    kind, facts = KINDS[int(sharp)], _facts()
+    description = describe(tensor)
+    rows, starts, (sharp,) = anchored(_regressor("picker"), [description])
+    kind = KINDS[int(sharp)]
+    facts = _facts()
     importances, contributions = _trees.explain(_regressor(kind), rows[0], NAMES + _ANCHOR_NAMES)
     contributions["baseline"] += math.log(starts[0])
-    rank, width = math.exp(sum(contributions.values())), math.exp(facts["widths"][kind])
-    strays = _trees.outside(found.features, facts["ranges"], NAMES)
+    rank = math.exp(sum(contributions.values()))
+    width = math.exp(facts["widths"][kind])
+    strays = _trees.outside(description.features, facts["ranges"], NAMES)
     outside = [group for group in strays if group in _SCALE_FREE]
     return _trees.Reading(rank, rank / width, rank * width, importances, contributions, outside)
 
@@ -59,32 +61,38 @@ def _facts() -> dict[str, Any]:
 
 @cache
 def _regressor(name: str) -> str:
-    text = (path := FOLDER / f"{name}.txt").read_text(encoding="utf-8")
+    path = FOLDER / f"{name}.txt"
+    text = path.read_text(encoding="utf-8")
     if digest(text) != _facts()["sha256"][name]:  # LightGBM's parser would crash the process
         raise OSError(f"{path} is damaged; install frappe-compress again")
     return text
 
 
-def candidates(found: list[Description]) -> np.ndarray:
+def candidates(descriptions: list[Description]) -> np.ndarray:
     """A row for each anchor of each tensor: the features, then ``_ANCHOR_NAMES``."""
     rows = []
-    for one in found:
-        logs, count = np.log(one.anchors / one.length), len(one.anchors)
+    for description in descriptions:
+        logs = np.log(description.anchors / description.length)
+        count = len(description.anchors)
         agreeing = (np.abs(logs[:, None] - logs) < 0.05).sum(1)
-        own = [logs, agreeing, logs[:, None] - logs[:VIEWS], one.surroundings]
-        rows.append(np.column_stack([np.tile(one.features, (count, 1)), *own]))
+        own = [logs, agreeing, logs[:, None] - logs[:VIEWS], description.surroundings]
+        rows.append(np.column_stack([np.tile(description.features, (count, 1)), *own]))
     return np.concatenate(rows, dtype=np.float32)
 
 
-def anchored(picker: str, found: list[Description]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def anchored(
+    picker: str, descriptions: list[Description]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each tensor: its best anchor's row, the count to start from, and whether that is sharp.
 
     An anchor is sharp if it is more likely right than wrong. Otherwise the start is the breadth of
     the spectra.
     """
-    rows, each = candidates(found), np.arange(len(found))
-    doubts = _trees.predict(picker, rows).reshape(len(found), -1)
-    best, sharp = doubts.argmin(1), doubts.min(1) < MISS * 0.6
-    anchors = np.stack([one.anchors for one in found])[each, best]
-    starts = np.where(sharp, anchors, [one.breadth for one in found])
+    rows = candidates(descriptions)
+    each = np.arange(len(descriptions))
+    doubts = _trees.predict(picker, rows).reshape(len(descriptions), -1)
+    best = doubts.argmin(1)
+    sharp = doubts.min(1) < MISS * 0.6
+    anchors = np.stack([description.anchors for description in descriptions])[each, best]
+    starts = np.where(sharp, anchors, [description.breadth for description in descriptions])
     return rows.reshape(*doubts.shape, -1)[each, best], starts, sharp

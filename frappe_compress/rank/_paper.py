@@ -23,7 +23,7 @@ def read(tensor: np.ndarray, ceiling: int, seed: int, cached: bool) -> _trees.Re
     tensor = np.ascontiguousarray(tensor.transpose(order))
     names = [_renumber(name, order) for name in feature_names(tensor.ndim)]
     sparsity = 1 - int(np.count_nonzero(tensor)) / tensor.size
-    fitted = surrogate(_build, tensor.shape, sparsity, ceiling, seed, cached=cached)
+    fitted = surrogate(_build, tensor.shape, sparsity, ceiling, seed, reuse=cached)
     row = features(tensor)
     rank = float(_trees.predict(fitted["model"], row[None])[0])
     importances, contributions = _trees.explain(fitted["model"], row, names)
@@ -38,8 +38,8 @@ def read(tensor: np.ndarray, ceiling: int, seed: int, cached: bool) -> _trees.Re
 
 
 def _renumber(name: str, order: np.ndarray) -> str:
-    before, found, after = name.partition("mode ")
-    return f"{before}mode {order[int(after[0])]}{after[1:]}" if found else name
+    before, word, after = name.partition("mode ")
+    return f"{before}mode {order[int(after[0])]}{after[1:]}" if word else name
 
 
 def _build(shape: tuple[int, ...], sparsity: float, ceiling: int, seed: int) -> Surrogate:

@@ -62,16 +62,19 @@ def views(shape: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
 
     From order 4 the first is the squarest one, which shows ranks beyond every side.
     """
-    size, modes = math.prod(shape), range(len(shape))
+    size = math.prod(shape)
+    modes = range(len(shape))
 
     def view(group: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
         rows = math.prod(shape[mode] for mode in group)
         return min(rows, size // rows), group
 
-    found = sorted((view((mode,)) for mode in modes), key=lambda one: -one[0])
+    unfoldings = sorted((view((mode,)) for mode in modes), key=lambda one: -one[0])
     if len(shape) > 3:
-        found.insert(0, max(map(view, itertools.combinations(modes, 2)), key=lambda one: one[0]))
-    return found[: VIEWS if len(shape) > 2 else 1]
+        unfoldings.insert(
+            0, max(map(view, itertools.combinations(modes, 2)), key=lambda one: one[0])
+        )
+    return unfoldings[: VIEWS if len(shape) > 2 else 1]
 
 
 def ceiling(shape: tuple[int, ...]) -> int:
@@ -97,7 +100,8 @@ def trim(tensor: np.ndarray) -> np.ndarray:
 def describe(tensor: np.ndarray) -> Description:
     """Describe a non-zero float32 tensor with at least two sides, all longer than 1."""
     tensor = np.ascontiguousarray(tensor.transpose(np.argsort(tensor.shape, kind="stable")))
-    chosen, tensor = views(tensor.shape), trim(tensor)
+    chosen = views(tensor.shape)
+    tensor = trim(tensor)
     squares = np.square(tensor).ravel()
     power = float(squares.mean())
     values = [
@@ -113,14 +117,9 @@ def describe(tensor: np.ndarray) -> Description:
     anchors = np.array([*signals, spectra[0].gap, *(spectrum.later_gap for spectrum in spectra)])
     rows = [values, *(spectrum.features(length) for spectrum in spectra)]
     surroundings = np.hstack([spectrum.around(anchors) for spectrum in spectra])
-    tails = [
-        s.values[1:] for s, (_, modes) in zip(spectra, chosen, strict=False) if len(modes) == 1
-    ]
-    breadth = 1 + max(
-        float(tail.sum() ** 4 / (np.sum(tail**4) + 1e-60)) ** (1 / 3) for tail in tails
-    )
-    features = np.concatenate(rows)
-    return Description(features, anchors, surroundings, length, breadth)
+    pairs = zip(spectra, chosen, strict=False)
+    breadth = max(spectrum.breadth() for spectrum, (_, modes) in pairs if len(modes) == 1)
+    return Description(np.concatenate(rows), anchors, surroundings, length, breadth)
 
 
 class _Spectrum:
@@ -157,9 +156,15 @@ class _Spectrum:
         self.gap = int(np.append(gaps, 0).argmax()) + 1
         self.later_gap = int(np.append(gaps[1:], 0).argmax()) + 2
 
+    def breadth(self) -> float:
+        """The number of strong directions. The first counts once, however strong it is."""
+        tail = self.values[1:]
+        return 1 + float(float(tail.sum() ** 4 / (np.sum(tail**4) + 1e-60)) ** (1 / 3))
+
     def around(self, ranks: np.ndarray) -> np.ndarray:
         """How the spectrum falls just before, at and just after each rank; zeros past its end."""
-        last, reach = len(self.values) - 1, np.maximum(1, ranks // 8)
+        last = len(self.values) - 1
+        reach = np.maximum(1, ranks // 8)
         before, after = ranks - 1 - self.blur, ranks + self.blur
         places = np.stack([before - reach, before, after, after + reach]).clip(0, last)
         logs = np.log(self.values[places] / self.edge)
@@ -170,12 +175,9 @@ class _Spectrum:
         values, count = self.values, len(self.values)
         logs = np.log(values * count)
         places = np.log(np.array([*self.counts, *_counts(values), self.signal + 0.5]) / length)
+        quantiles = self.blur + np.multiply(_QUANTILES, count - 1 - 2 * self.blur)
         return [
-            *np.interp(
-                self.blur + np.multiply(_QUANTILES, count - 1 - 2 * self.blur),
-                np.arange(count),
-                logs,
-            ),
+            *np.interp(quantiles, np.arange(count), logs),
             *places,
             math.log(self.noise * count),
             *np.log(self.counts / max(self.signal, 1)),

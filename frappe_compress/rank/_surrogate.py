@@ -8,16 +8,16 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from frappe_compress._cache import digest, remembered
+from frappe_compress._cache import cached, digest
 
 Surrogate = dict[str, Any]
 
 
-def surrogate(build: Callable[..., Surrogate], *settings: Any, cached: bool) -> Surrogate:
+def surrogate(build: Callable[..., Surrogate], *settings: Any, reuse: bool) -> Surrogate:
     """Return ``build(*settings)``, which must depend on nothing else."""
-    if not cached:
+    if not reuse:
         return build(*settings)
-    return remembered("surrogate", (build.__module__, settings, _code()), partial(build, *settings))
+    return cached("surrogate", (build.__module__, settings, _code()), partial(build, *settings))
 
 
 @cache

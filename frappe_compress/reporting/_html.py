@@ -96,9 +96,8 @@ def report(
             "Measured on the sweep's own data. The knee is the smallest rank that loses at most "
             f"{curve.drop:g} of the dense model's {curve.metric} without fine-tuning."
         )
-        sections[f"{curve.metric[:1].upper()}{curve.metric[1:]} by rank"] = _image(
-            plot_sweep(curve, picks=picks), text
-        )
+        title = f"{curve.metric[:1].upper()}{curve.metric[1:]} by rank"
+        sections[title] = _image(plot_sweep(curve, picks=picks), text)
     if estimate is not None and estimate.importances:
         low, high = estimate.interval
         text = f"FRAPPE estimates rank {estimate.rank}, with a 90% interval of {low} to {high}."
@@ -129,18 +128,23 @@ def _bars(summary: Summary) -> str:
     blocks = [row for row in summary.layers if row.rank]
     most = sorted(blocks, key=lambda row: row.macs - row.dense_macs)[:_BARS]
     bars = [(row.name, row.dense_macs, row.macs) for row in blocks if row in most]
-    if rest := [row for row in blocks if row not in most]:
+    rest = [row for row in blocks if row not in most]
+    if rest:
         sums = sum(row.dense_macs for row in rest), sum(row.macs for row in rest)
         bars.append((f"{len(rest)} more compressed", *sums))
     same = summary.total.macs - sum(row.macs for row in blocks)
     bars.append(("left dense", same, same))
-    whole, longest = summary.total.dense_macs or 1, max(max(bar[1:]) for bar in bars) or 1
-    cells = (
-        f'<span>{escape(name)}</span><div style="width:{old / longest:.1%}">'
-        f'<div style="width:{new / (old or 1):.1%}"></div></div>'
-        f"<span>{old / whole:.1%}{f' → {new / whole:.1%}' * (new != old)}</span>"
-        for name, old, new in bars
-    )
+    whole = summary.total.dense_macs or 1
+    longest = max(max(old, new) for _, old, new in bars) or 1
+    cells = []
+    for name, old, new in bars:
+        shares = f"{old / whole:.1%}"
+        if new != old:
+            shares += f" → {new / whole:.1%}"
+        cells.append(
+            f'<span>{escape(name)}</span><div style="width:{old / longest:.1%}">'
+            f'<div style="width:{new / (old or 1):.1%}"></div></div><span>{shares}</span>'
+        )
     legend = "Shares of the dense model's MACs. Blue is what remains, and grey what was saved."
     return f'<p>{legend}</p><div class="bars">{"".join(cells)}</div>'
 

@@ -30,9 +30,8 @@ def _finish(figure: Figure, path: PathLike | None) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
     if path is not None:
         with replacing(path) as scratch:
-            figure.savefig(
-                scratch, format=scratch.suffix[1:] if scratch.suffix != ".tmp" else "png"
-            )
+            has_suffix = scratch.suffix != ".tmp"
+            figure.savefig(scratch, format=scratch.suffix[1:] if has_suffix else "png")
     return figure
 
 
@@ -49,31 +48,24 @@ def plot_tradeoff(
     smaller = [point for point in points if point["budget"].startswith("smaller")]
     lines: dict[str, list[Any]] = defaultdict(list)
     for point in points:
-        lines[point["runtime"]] += [point] * (point not in smaller)
+        if point not in smaller:
+            lines[point["runtime"]].append(point)
     # One line has its labels below and the other above, since the two often overlap.
     named = [*lines.items(), ("", [points[0], *smaller])]
-    for (runtime, line), colour, lift in zip(
-        named, (_BLUE, _ORANGE, _PICKS[0]), (-17, 11, -17), strict=False
-    ):
-        times, scores = ([point[key] for point in line] for key in ("ms", "score"))
+    styles = (_BLUE, -17), (_ORANGE, 11), (_PICKS[0], -17)
+    for (runtime, line), (colour, lift) in zip(named, styles, strict=False):
+        times = [point["ms"] for point in line]
+        scores = [point["score"] for point in line]
         if len(line) > 1:
             label = f"compressed, in {runtime}" if runtime else "dense, on a smaller input"
             axes.plot(times, scores, "o-" if runtime else "s--", color=colour, ms=5, label=label)
         if runtime:
-            axes.plot(
-                times[0],
-                scores[0],
-                "*",
-                color=colour,
-                ms=14,
-                label=f"dense, in {runtime}",
-                zorder=3,
-            )
+            label = f"dense, in {runtime}"
+            axes.plot(times[0], scores[0], "*", color=colour, ms=14, label=label, zorder=3)
         style: Any = {"textcoords": "offset points", "ha": "center", "color": colour, "fontsize": 9}
         for point in line[1:]:
-            axes.annotate(
-                point["budget"].split()[-1], (point["ms"], point["score"]), (0, lift), **style
-            )
+            text = point["budget"].split()[-1]
+            axes.annotate(text, (point["ms"], point["score"]), (0, lift), **style)
     axes.margins(0.12)
     axes.set(xlabel="measured time (ms)", ylabel=_axis(metric), xlim=0)
     axes.set_title(title, parse_math=False)
@@ -113,8 +105,10 @@ def plot_sweep(
     axes = figure.subplots()
     ranks = [point.rank for point in curve.points]
     axes.axhline(curve.dense, color="black", linewidth=0.8, label=f"dense: {curve.dense:.4g}")
-    axes.plot(ranks, [p.before for p in curve.points], "o-", color=_BLUE, ms=4, label="compressed")
-    if tuned := [(p.rank, p.after) for p in curve.points if p.after is not None]:
+    scores = [point.before for point in curve.points]
+    axes.plot(ranks, scores, "o-", color=_BLUE, ms=4, label="compressed")
+    tuned = [(point.rank, point.after) for point in curve.points if point.after is not None]
+    if tuned:
         axes.plot(*zip(*tuned, strict=True), "s-", color=_ORANGE, ms=4, label="fine-tuned")
     if curve.knee is not None:
         height = curve.points[ranks.index(curve.knee)].before
@@ -123,15 +117,21 @@ def plot_sweep(
     for (label, rank), (colour, dashes) in zip((picks or {}).items(), styles, strict=False):
         axes.axvline(rank, color=colour, linestyle=dashes, label=f"{label}: {rank}", zorder=1)
     axes.set(xscale="log", xlabel="CP rank", ylabel=_axis(curve.metric))
-    low, high = min(marked := [*ranks, *(picks or {}).values()], default=1), max(marked, default=1)
-    ticks = [n * 10**power for power in range(4) for n in (1, 2, 5) if low <= n * 10**power <= high]
-    ticks = ticks if len(ticks) > 2 else sorted(set(marked))
+    ticks = _rank_ticks([*ranks, *(picks or {}).values()])
     axes.set_xticks(ticks, list(map(str, ticks)))
     axes.xaxis.set_minor_locator(NullLocator())
     title = ", ".join(curve.layers) if len(curve.layers) <= 3 else f"{len(curve.layers)} layers"
     axes.set_title(title, parse_math=False)
     figure.legend(loc="outside right center", frameon=False)
     return _finish(figure, path)
+
+
+def _rank_ticks(ranks: list[int]) -> list[int]:
+    """Round numbers within the ranks, or if those are too few, the ranks themselves."""
+    low, high = min(ranks, default=1), max(ranks, default=1)
+    round_numbers = [digit * 10**power for power in range(4) for digit in (1, 2, 5)]
+    ticks = [number for number in round_numbers if low <= number <= high]
+    return ticks if len(ticks) > 2 else sorted(set(ranks))
 
 
 def plot_importances(estimate: RankEstimate, path: PathLike | None = None) -> Figure:

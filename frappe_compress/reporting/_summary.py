@@ -77,8 +77,7 @@ class Summary:
             same = before == after or (row.rank is None and row is not self.total)
             return f"{after:{style}}" if same else f"{before:{style}} -> {after:{style}}"
 
-        latency = self.batch_size is not None and self.runtime == TORCH
-        rows = [["layer", "rank", "error", "params", "MACs", *["ms"] * latency, "note"]]
+        rows = [["layer", "rank", "error", "params", "MACs", "ms", "note"]]
         for row in (*self._grouped(), self.total):
             rows.append(
                 [
@@ -87,10 +86,12 @@ class Summary:
                     "" if row.error is None else f"{row.error:.3f}",
                     change(row, row.dense_params, row.params, ","),
                     change(row, row.dense_macs, row.macs, ","),
-                    *([change(row, row.dense_ms, row.ms, ".2f")] if latency else []),
+                    change(row, row.dense_ms, row.ms, ".2f"),
                     row.note,
                 ]
             )
+        if self.batch_size is None or self.runtime != TORCH:  # layers were not timed
+            rows = [[*cells, reason] for *cells, _, reason in rows]
         return rows, (0, len(rows[0]) - 1)
 
     def _grouped(self) -> list[Row]:
@@ -99,9 +100,12 @@ class Summary:
             reasons[None if row.rank else row.note].append(row)
         rows = reasons.pop(None, [])
         for reason, group in reasons.items():
-            name = group[0].name + f" and {len(group) - 1} more" * (len(group) > 1)
-            params, macs = sum(r.params for r in group), sum(r.macs for r in group)
-            ms = None if group[0].ms is None else sum(r.ms or 0 for r in group)
+            name = group[0].name
+            if len(group) > 1:
+                name += f" and {len(group) - 1} more"
+            params = sum(row.params for row in group)
+            macs = sum(row.macs for row in group)
+            ms = None if group[0].ms is None else sum(row.ms or 0 for row in group)
             rows.append(Row(name, params, params, macs, macs, ms=ms, note=reason or "not selected"))
         return rows
 
@@ -113,19 +117,20 @@ class Summary:
 
     def _verdict(self) -> list[str]:
         """What to expect, and then what stands behind that."""
-        total, found = self.total, self.fidelity
+        lines = [] if self.fidelity is None else [str(self.fidelity)]
         if all(row.rank is None for row in self.layers):  # a file may still be in int8
-            return [*([str(found)] if found else []), "No layer is compressed."]
-        size = (
-            f"{total.params / total.dense_params:.1%} of the parameters and "
-            f"{total.macs / (total.dense_macs or 1):.1%} of the MACs remain."
-        )
-        lead = str(found or "Its outputs were not compared with the dense ones.")
-        where = f"In {self.runtime} at batch {self.batch_size}"
-        speed = (
-            self._gain() and f"{where}, the compressed model is {self._gain()} than the dense one."
-        )
-        return list(filter(None, [lead, speed, size, found.details() if found else ""]))
+            return [*lines, "No layer is compressed."]
+        if self.fidelity is None:
+            lines.append("Its outputs were not compared with the dense ones.")
+        if self._gain():
+            where = f"In {self.runtime} at batch {self.batch_size}"
+            lines.append(f"{where}, the compressed model is {self._gain()} than the dense one.")
+        params = self.total.params / self.total.dense_params
+        macs = self.total.macs / (self.total.dense_macs or 1)
+        lines.append(f"{params:.1%} of the parameters and {macs:.1%} of the MACs remain.")
+        if self.fidelity is not None and self.fidelity.details():
+            lines.append(self.fidelity.details())
+        return lines
 
     def __str__(self) -> str:
         return "\n".join([*self._verdict(), "", as_text(*self._table())])
@@ -145,11 +150,13 @@ class Summary:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(column.name for column in fields(Row))
         for row in (*self.layers, self.total):
-            writer.writerow(
-                f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
-                for cell in astuple(row)
-            )
+            writer.writerow(map(_as_no_formula, astuple(row)))
         return text.getvalue()
+
+
+def _as_no_formula(cell: Any) -> Any:
+    is_formula = isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r"))
+    return f"'{cell}" if is_formula else cell
 
 
 def summary(
@@ -179,7 +186,9 @@ def summary(
     inner = unwrap(model)
     example = Reader(inner, forward, "example_input").example(example_input)
     layers = named_layers(inner)
-    originals = {m: m._original() for m in layers.values() if isinstance(m, CPBlock)}
+    originals = {
+        layer: layer._original() for layer in layers.values() if isinstance(layer, CPBlock)
+    }
     with swapped(inner, originals):
         before = _costs(inner, example[:1])
     after = _costs(inner, example[:1])
@@ -200,9 +209,11 @@ def summary(
 
 
 def _costs(model: nn.Module, example: Batch) -> dict[str | None, tuple[int, int]]:
-    found = profile(model, example)
-    costs = {n: (count_parameters(m), found.macs_of(m)) for n, m in named_layers(model).items()}
-    return {**costs, None: (count_parameters(model), found.macs)}  # type: ignore[dict-item]
+    counts = profile(model, example)
+    costs: dict[str | None, tuple[int, int]] = {None: (count_parameters(model), counts.macs)}
+    for name, layer in named_layers(model).items():
+        costs[name] = count_parameters(layer), counts.macs_of(layer)
+    return costs
 
 
 def _latencies(
@@ -212,13 +223,16 @@ def _latencies(
     with seeded(0), eager(), torch.no_grad(), in_eval(model):
         timers = Timers(model, batch, runtime)
         dense_ms, ms = compare([timers.of(originals), timers.of({})])
-        run, device, turns = partial(batch.call, model), device_of(model), []
-        for _ in range(_TURNS if runtime == TORCH else 0):
+        times: dict[str | None, tuple[float, float]] = {None: (dense_ms, ms)}
+        if runtime != TORCH:
+            return times
+        run = partial(batch.call, model)
+        dense_turns, turns = [], []
+        for _ in range(_TURNS):
             with swapped(model, originals):
-                before = layer_times(named_layers(model), run, device)
-            turns.append((before, layer_times(named_layers(model), run, device)))
-    each: dict[str | None, Any] = {
-        name: [statistics.median(turn[side][name] for turn in turns) for side in (0, 1)]
-        for name in (named_layers(model) if turns else ())
-    }
-    return each | {None: (dense_ms, ms)}
+                dense_turns.append(layer_times(named_layers(model), run, device_of(model)))
+            turns.append(layer_times(named_layers(model), run, device_of(model)))
+    for name in named_layers(model):
+        dense_ms = statistics.median(turn[name] for turn in dense_turns)
+        times[name] = dense_ms, statistics.median(turn[name] for turn in turns)
+    return times

@@ -19,8 +19,13 @@ _ROUNDS = (5, 200)  # the fewest and the most
 
 
 def _now(device: torch.device | None) -> float:
-    if device is not None and device.type not in ("cpu", "meta"):
-        getattr(torch, device.type).synchronize(*[device] * (device.index is not None))
+    if device is None or device.type in ("cpu", "meta"):
+        return time.perf_counter()
+    backend = getattr(torch, device.type)
+    if device.index is None:
+        backend.synchronize()
+    else:
+        backend.synchronize(device)
     return time.perf_counter()
 
 
@@ -57,7 +62,8 @@ def layer_times(
     times: dict[nn.Module, float] = defaultdict(float)
 
     def call(layer: nn.Module, forward: Forward, input: Any) -> Any:
-        start, output = _now(device), forward(input)
+        start = _now(device)
+        output = forward(input)
         times[layer] += 1000 * (_now(device) - start)
         return output
 

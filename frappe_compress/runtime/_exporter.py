@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._settings import VALUES
+from frappe_compress._warn import warn
 from frappe_compress.data._batch import Batch
 from frappe_compress.objective._compare import Judge
 from frappe_compress.objective._fidelity import HARMLESS
@@ -102,18 +102,19 @@ class Exporter:
 
     def _checked(self, model: nn.Module, graph: Graph) -> File:
         """The float file, once it is known to give the model's outputs."""
-        file, example = File(graph.to_proto()), self.example
+        file = File(graph.to_proto())
+        example = self.example
         try:
             _ = file.session
         except Exception as error:  # it has no kernels for some operations and dtypes
             text = f"onnxruntime cannot run the file, so it is unchecked: {error}"
-            warnings.warn(text, stacklevel=5)
+            warn(text)
             return file
         batch = example.repeated(3 if example.elements() < 2**20 * len(example) else 1).to(model)
         off = _error(model, file, batch, "at another batch size")
         if off > _SAME:
             text = f"onnxruntime's outputs differ from torch's by {off:.3g}% on the example"
-            warnings.warn(text, stacklevel=5)
+            warn(text)
         for other in self._stretched:
             off = _error(model, file, other, "at other sizes")
             if off > _SAME:
@@ -126,7 +127,9 @@ def _sizes(batch: Batch) -> list[tuple[int, ...]]:
     tensors = batch.tensors()
     if batch.forward is not None:  # the others may be labels, which the file does not take
         tensors = sorted(tensors, key=Tensor.numel)[-1:]
-    return [tuple(value.shape[len(value) == len(batch) :]) for value in tensors]
+    return [
+        tuple(value.shape[1:] if len(value) == len(batch) else value.shape) for value in tensors
+    ]
 
 
 def _tell_of_floats(file: File) -> None:
@@ -135,10 +138,9 @@ def _tell_of_floats(file: File) -> None:
         text += f", such as {', '.join(file.floats)}, which rounding harms"
     _log.info("%s", text)
     if file.float_share > _MUCH_FLOAT:
-        warnings.warn(
+        warn(
             f"{text}, so the int8 file gains less time. onnxruntime has no int8 kernel for "
-            "transposed convolutions or for products of two activations",
-            stacklevel=4,
+            "transposed convolutions or for products of two activations"
         )
 
 

@@ -13,21 +13,24 @@ from typing import Any
 import torch
 from torch import nn
 
-from frappe_compress.data._batch import leaves
+from frappe_compress.data._tree import leaves
 
 
 def describe(module: nn.Module) -> list[Any]:
     """All that shows what ``module`` does: its code, plain attributes and kinds of weights."""
-    return [
-        (
-            type(part).__qualname__,
-            code_of(part.forward),
-            {n: _plain(value) for n, value in vars(part).items() if not n.startswith("_frappe")},
-            [(p.shape, p.stride(), p.dtype, device_name(p.device)) for p in part.parameters(False)],
-            len(part._forward_hooks) + len(part._forward_pre_hooks),
-        )
-        for part in module.modules()
+    return list(map(_describe_part, module.modules()))
+
+
+def _describe_part(part: nn.Module) -> tuple[Any, ...]:
+    attributes = {
+        name: _plain(value) for name, value in vars(part).items() if not name.startswith("_frappe")
+    }
+    weights = [
+        (weight.shape, weight.stride(), weight.dtype, device_name(weight.device))
+        for weight in part.parameters(recurse=False)
     ]
+    hooks = len(part._forward_hooks) + len(part._forward_pre_hooks)
+    return type(part).__qualname__, code_of(part.forward), attributes, weights, hooks
 
 
 def _plain(value: Any) -> Any:

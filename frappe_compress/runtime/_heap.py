@@ -30,9 +30,12 @@ def in_slower_state(share: Callable[[], float], size: int) -> float:
 
     ``size`` is the memory, in bytes, that the measured code may need at once.
     """
-    start, found, end = os.times(), share(), os.times()
-    user, system = end.user - start.user, end.system - start.system
+    start = os.times()
+    first = share()
+    end = os.times()
+    user = end.user - start.user
+    system = end.system - start.system
     if system <= _FAULTING * (user + system):
-        return found
+        return first
     with reusing_memory(size):
-        return max(found, share())
+        return max(first, share())

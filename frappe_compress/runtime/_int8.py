@@ -97,7 +97,9 @@ class Quantiser:
                 low, high = value.aminmax() if value.numel() else (0.0, 0.0)
                 lows[name] = min(lows[name], float(low))
                 highs[name] = max(highs[name], float(high))
-            for product, rounding in () if rough else roundings.items():
+            if rough:
+                continue
+            for product, rounding in roundings.items():
                 places = math.ceil(rounding.places / len(batches))
                 rounding.add(product.patches(values[product.node.input[0]], places, generator))
         self._grids = {name: _grid(lows[name], highs[name]) for name in names}
@@ -110,8 +112,10 @@ class Quantiser:
         """On one grid, the runtime moves the bytes as they are, and nothing is rounded twice."""
         grids, readers = self._grids, self._graph.readers()
         for node in reversed(candidates):
+            if node.op_type != "Concat":
+                continue
             joint = grids[node.output[0]]
-            for name in node.input if node.op_type == "Concat" else ():
+            for name in node.input:
                 # A ReLU is free only on a grid that starts at 0.
                 if len(readers[name]) == 1 and (grids[name][1] == 0) == (joint[1] == 0):
                     grids[name] = joint

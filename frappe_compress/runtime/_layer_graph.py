@@ -60,25 +60,30 @@ class _Builder:
     def layer(self, layer: Any, value: str, shape: Sequence[int]) -> str:
         """Add a dense layer or a block, with any padding of its own."""
         stages: list[Any] = list(layer) if isinstance(layer, CPBlock) else [layer]
+        kernel = stages[1] if len(stages) > 2 else stages[0]
         for stage in stages:
-            if hasattr(layer, "extra_padding") and stage is stages[len(stages) > 2]:
+            if stage is kernel and hasattr(layer, "extra_padding"):
                 sides = layer.extra_padding or same_sides(list(shape), layer.reach, layer.steps)
                 value = self._pad(value, sides, layer.extra_mode)
             kind, options = _operation(stage)
             if getattr(stage, "padding_mode", "zeros") != "zeros":
                 value = self._pad(value, stage._reversed_padding_repeated_twice, stage.padding_mode)
                 del options["pads"]
-            size = tuple(stage.weight.shape)[:: -1 if kind == "MatMul" else 1]
-            if self._int8:
-                count = size[axis := int(kind != "Conv")]
-                parts = np.ones(size), np.full(count, 0.01), np.zeros(count)
-                names = map(self.constant, parts, (np.int8, np.float32, np.int8))
-                weight = self.node("DequantizeLinear", *names, axis=axis)
-            else:
-                weight = self.constant(np.full(size, 1 / np.prod(size[1:])), np.float32)
-            value = self.node(kind, self._convert("DequantizeLinear", value), weight, **options)
+            weight = self._weight(stage, kind)
+            value = self._convert("DequantizeLinear", value)
+            value = self.node(kind, value, weight, **options)
             value = self._convert("QuantizeLinear", value)
         return value
+
+    def _weight(self, stage: Any, kind: str) -> str:
+        shape = tuple(stage.weight.T.shape if kind == "MatMul" else stage.weight.shape)
+        if not self._int8:
+            return self.constant(np.full(shape, 1 / np.prod(shape[1:])), np.float32)
+        axis = 0 if kind == "Conv" else 1  # of the outputs
+        levels = self.constant(np.ones(shape), np.int8)
+        steps = self.constant(np.full(shape[axis], 0.01), np.float32)
+        zeros = self.constant(np.zeros(shape[axis]), np.int8)
+        return self.node("DequantizeLinear", levels, steps, zeros, axis=axis)
 
 
 def layer_graph(
@@ -92,24 +97,26 @@ def layer_graph(
     """
     from onnx import TensorProto, helper
 
-    made, given = _Builder(int8), shape
-    value, axes = "input", range(2, len(shape)) if spatial else ()
+    builder = _Builder(int8)
+    given = shape
+    value = "input"
+    axes = range(2, len(shape)) if spatial else ()
     if axes and int8:
         given = [shape[0], *shape[2:], shape[1]]
-        value = made.node("Transpose", value, perm=[0, len(shape) - 1, *range(1, len(shape) - 1)])
+        value = builder.node(
+            "Transpose", value, perm=[0, len(shape) - 1, *range(1, len(shape) - 1)]
+        )
     elif axes:
-        value = made.node("MaxPool", value, kernel_shape=[1] * len(axes))
-    value = made.node("Identity", value) if layer is None else made.layer(layer, value, shape)
+        value = builder.node("MaxPool", value, kernel_shape=[1] * len(axes))
+    value = builder.node("Identity", value) if layer is None else builder.layer(layer, value, shape)
     if axes and int8:
-        value = made.node("Transpose", value, perm=[0, *axes, 1])
+        value = builder.node("Transpose", value, perm=[0, *axes, 1])
     elif axes:
-        value = made.node("GlobalAveragePool", value)
+        value = builder.node("GlobalAveragePool", value)
     dtype = TensorProto.UINT8 if int8 else TensorProto.FLOAT
-    ends = (
-        [helper.make_tensor_value_info("input", dtype, given)],
-        [helper.make_tensor_value_info(value, dtype, None)],
-    )
-    graph = helper.make_graph(made.nodes, "layer", *ends, made.constants)
+    inputs = [helper.make_tensor_value_info("input", dtype, given)]
+    outputs = [helper.make_tensor_value_info(value, dtype, None)]
+    graph = helper.make_graph(builder.nodes, "layer", inputs, outputs, builder.constants)
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 18)], ir_version=9)
 
 
@@ -122,23 +129,25 @@ def spliced(
     """
     shapes = {value.name: tuple(value.dims) for value in dense.graph.initializer}
     convs = [node for node in dense.graph.node if node.op_type in ("Conv", "ConvTranspose")]
-    plain = all(
-        m in calls and m.padding_mode == "zeros" and not hasattr(m, "reach") for m in blocks
-    )
-    if not plain or [shapes.get(n.input[1]) for n in convs] != [m.weight.shape for m in calls]:
+    for layer in blocks:
+        if layer not in calls or layer.padding_mode != "zeros" or hasattr(layer, "reach"):
+            return None
+    if [shapes.get(node.input[1]) for node in convs] != [layer.weight.shape for layer in calls]:
         return None
-    layers, made = {n.output[0]: m for n, m in zip(convs, calls, strict=True)}, _Builder(False)
+    layers = {node.output[0]: layer for node, layer in zip(convs, calls, strict=True)}
+    builder = _Builder(int8=False)
     for node in dense.graph.node:
-        if (layer := layers.get(node.output[0])) in blocks:
-            made.layer(blocks[layer], made.padding_before(layer, node), ())
-            made.nodes[-1].input.extend(node.input[2:])  # the bias
-            made.nodes[-1].output[0] = node.output[0]
+        layer = layers.get(node.output[0])
+        if layer in blocks:
+            builder.layer(blocks[layer], builder.padding_before(layer, node), ())
+            builder.nodes[-1].input.extend(node.input[2:])  # the bias
+            builder.nodes[-1].output[0] = node.output[0]
         else:
-            made.nodes.append(node)
+            builder.nodes.append(node)
     result = copy.deepcopy(dense)
     del result.graph.node[:]
-    result.graph.node.extend(made.nodes)
-    result.graph.initializer.extend(made.constants)
+    result.graph.node.extend(builder.nodes)
+    result.graph.initializer.extend(builder.constants)
     return result
 
 

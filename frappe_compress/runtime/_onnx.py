@@ -17,8 +17,10 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._state import in_eval, quiet, seeded
-from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import all_tensors, output_tensors
+from frappe_compress.data._tree import leaves
+from frappe_compress.runtime._graph import read_by
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -49,7 +51,9 @@ class _Flat(nn.Module):
 
     def __init__(self, model: nn.Module, batch: Batch) -> None:
         super().__init__()
-        self.model, self._batch, self.training = model, batch, False
+        self.model = model
+        self._batch = batch
+        self.training = False
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         given = iter(tensors)
@@ -79,11 +83,9 @@ def spatial_axes(value: Tensor, batch: Batch) -> range:
     if main.ndim == 4 and main.shape[3] <= 4 < main.shape[1] and value.shape[:3] == main.shape[:3]:
         return range(1, 3)
     sides = main.shape[min(first, main.ndim - 1) :]  # a waveform may have no axis for channels
-    return (
-        range(value.ndim - len(sides), value.ndim)
-        if value.shape[-len(sides) :] == sides
-        else range(0)
-    )
+    if value.shape[-len(sides) :] != sides:
+        return range(0)
+    return range(value.ndim - len(sides), value.ndim)
 
 
 def export(
@@ -93,21 +95,20 @@ def export(
 
     With ``strict`` the model's bytecode is traced, which is slower but can follow ``len(x)``.
     """
-    if (weights := sum(v.nbytes for v in {*model.parameters(), *model.buffers()})) > _MOST_BYTES:
+    weights = sum(value.nbytes for value in {*model.parameters(), *model.buffers()})
+    if weights > _MOST_BYTES:
         raise ValueError(
             f"the model's weights take {weights / 1e9:.1f} GB, and one ONNX file holds at most 2; "
             "compress it further, or call torch.onnx.export(..., external_data=True) yourself"
         )
     batch = example.repeated(2).to(model)  # torch.export would take a batch of one for a constant
-    (args, kwargs), names = batch.arguments(), None
+    args, kwargs = batch.arguments()
+    names = None
     if batch.forward is not None:
-        args, model = tuple(_inputs(batch)), _Flat(model, batch)
+        args = tuple(_inputs(batch))
+        model = _Flat(model, batch)
         names = [f"input_{index}" for index in range(len(args))]
-    shapes, size = torch.export.ShapesCollection(), torch.export.Dim("batch")
-    for tensor in batch.tensors():
-        free = dict.fromkeys(spatial_axes(tensor, batch) if any_size else (), torch.export.Dim.AUTO)
-        if free := free | ({0: size} if len(tensor) == len(batch) else {}):
-            shapes[tensor] = free
+    shapes = _free_shapes(batch, any_size)
     with _exporting(model):
         dynamic = shapes.dynamic_shapes(model, args, kwargs)
         source: Any = model
@@ -134,19 +135,31 @@ def export(
                 raise _unexportable(error, any_size) from error
         program.optimize()
     proto: ModelProto = program.model_proto
-    graph = proto.graph
-    # Drop the parts of a batch that forward ignores, such as its labels.
-    for unused in _unused(graph, graph.input) if names else ():
-        graph.input.remove(unused)
+    if names:  # forward may ignore parts of a batch, such as its labels
+        _drop_unused_inputs(proto.graph)
     return proto
+
+
+def _free_shapes(batch: Batch, any_size: bool) -> Any:
+    shapes = torch.export.ShapesCollection()
+    batch_size = torch.export.Dim("batch")
+    for tensor in batch.tensors():
+        axes = spatial_axes(tensor, batch) if any_size else ()
+        free: dict[int, Any] = dict.fromkeys(axes, torch.export.Dim.AUTO)
+        if len(tensor) == len(batch):
+            free[0] = batch_size
+        if free:
+            shapes[tensor] = free
+    return shapes
 
 
 def _unexportable(error: BaseException, any_size: bool) -> ValueError:
     while error.__cause__ is not None:
         error = error.__cause__
     cause = str(error).strip().partition("\n")[0][:200]
+    what = "the model for inputs of any size" if any_size else "the model"
     return ValueError(
-        f"torch cannot export the model{' for inputs of any size' * any_size} ({cause}). If its "
+        f"torch cannot export {what} ({cause}). If its "
         "work depends on its data, as a detector's choice of boxes does, pass a forward= that "
         "stops before that, such as lambda m, x: m.head(list(m.backbone(x).values()))"
     )
@@ -212,11 +225,13 @@ def name_outputs(proto: ModelProto, output: Any) -> None:
     proto.CopyFrom(serde.serialize_model(model))
 
 
-def _unused(graph: Any, values: Any) -> list[Any]:
-    if any(a.HasField("g") for node in graph.node for a in node.attribute):
-        return []  # a branch may use them
-    used = set(itertools.chain(*(n.input for n in graph.node), (o.name for o in graph.output)))
-    return [value for value in values if value.name not in used]
+def _drop_unused_inputs(graph: Any) -> None:
+    used = {output.name for output in graph.output}
+    for node in graph.node:
+        used.update(read_by(node))
+    for value in list(graph.input):
+        if value.name not in used:
+            graph.input.remove(value)
 
 
 def feed(names: list[str], batch: Batch) -> dict[str, np.ndarray]:
@@ -244,7 +259,8 @@ class Session(nn.Module):
 
         super().__init__()
         settings = onnxruntime.SessionOptions()
-        settings.intra_op_num_threads, settings.log_severity_level = torch.get_num_threads(), 4
+        settings.intra_op_num_threads = torch.get_num_threads()
+        settings.log_severity_level = 4  # only what is fatal
         settings.enable_cpu_mem_arena = settings.enable_mem_pattern = keep_memory
         # Idle threads that spin would slow whatever runs between two calls.
         settings.add_session_config_entry("session.force_spinning_stop", "1")

@@ -138,3 +138,8 @@ class Product:
 def products(graph: Graph) -> list[Product]:
     candidates = (Product.of(graph, node) for node in graph.nodes)
     return [product for product in candidates if product is not None]
+
+
+def extended(values: np.ndarray, axis: int, count: int) -> np.ndarray:
+    """With ``count`` more zeros at the end of one axis."""
+    return np.pad(values, [(0, count if each == axis else 0) for each in range(values.ndim)])

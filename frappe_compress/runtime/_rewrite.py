@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from frappe_compress.runtime._graph import Graph, Node, attribute, set_attribute
-from frappe_compress.runtime._products import Product, products
+from frappe_compress.runtime._products import Product, extended, products
 from frappe_compress.runtime._stem import widen_stem
 
 _SLIDING = ("Conv", "MaxPool", "AveragePool")
@@ -106,7 +106,7 @@ def write_prelus_as_convolutions(graph: Graph) -> None:
 
 
 def _add_pads(conv: Product, pads: list[int]) -> None:
-    set_attribute(conv.node, "pads", [a + b for a, b in zip(conv.pads, pads, strict=True)])
+    set_attribute(conv.node, "pads", np.add(conv.pads, pads).tolist())
 
 
 def fold_pads(graph: Graph) -> None:
@@ -195,8 +195,8 @@ def fill_vectors(graph: Graph, int8: bool) -> None:
         if not missing:
             continue
         for conv in (first, *depthwise):
-            bias = _extended(conv.bias, 0, missing)
-            conv.weight = _extended(conv.weight, 0, missing)
+            bias = extended(conv.bias, 0, missing)
+            conv.weight = extended(conv.weight, 0, missing)
             conv.bias = bias
         for conv in depthwise:
             set_attribute(conv.node, "group", width + missing)
@@ -205,7 +205,7 @@ def fill_vectors(graph: Graph, int8: bool) -> None:
         if last is None:
             _keep_channels(graph, chain[-1], width)
         else:
-            last.weight = _extended(last.weight, 1, missing)
+            last.weight = extended(last.weight, 1, missing)
 
 
 def _keeps_channels_apart(graph: Graph, node: Node | None) -> bool:
@@ -221,34 +221,33 @@ def _keep_channels(graph: Graph, node: Node, count: int) -> None:
     name = node.output[0]
     node.output[0] = graph.new_name(f"{name}_wide")
     limits = {"start": 0, "end": count, "axis": 1}
-    inputs = [graph.new_constant(f"{name}_{k}", np.array([v], np.int64)) for k, v in limits.items()]
+    inputs = []
+    for role, limit in limits.items():
+        inputs.append(graph.new_constant(f"{name}_{role}", np.array([limit], np.int64)))
     graph.replace(node, [node, graph.new_node("Slice", [node.output[0], *inputs], name)])
-
-
-def _extended(values: np.ndarray, axis: int, count: int) -> np.ndarray:
-    return np.pad(values, [(0, count if each == axis else 0) for each in range(values.ndim)])
 
 
 def turn_columns(graph: Graph) -> None:
     """Work on a map that is one column wide as on one row, since kernels run along rows."""
-    turned: dict[str, str] = {}
+    as_rows: dict[str, str] = {}
     nodes = []
     for node in graph.nodes:
-        source, name = (*node.input, "")[0], node.output[0]
-        if _slides_down_a_column(graph, node, source in turned):
-            if source not in turned:
-                turned[source] = graph.new_name(f"{source}_row")
-                nodes.append(graph.new_node("Transpose", [source], turned[source], perm=_SWAP))
+        source = node.input[0] if node.input else ""
+        name = node.output[0]
+        if _slides_down_a_column(graph, node, source in as_rows):
+            if source not in as_rows:
+                as_rows[source] = graph.new_name(f"{source}_row")
+                nodes.append(graph.new_node("Transpose", [source], as_rows[source], perm=_SWAP))
             _turn_window(graph, node)
-            node.input[0] = turned[source]
-        elif node.op_type in _ELEMENTWISE and source in turned:
-            node.input[0] = turned[source]
-        elif node.op_type in ("Add", "Mul") and turned.keys() >= {*node.input}:
-            node.input[:] = [turned[operand] for operand in node.input]
+            node.input[0] = as_rows[source]
+        elif node.op_type in _ELEMENTWISE and source in as_rows:
+            node.input[0] = as_rows[source]
+        elif node.op_type in ("Add", "Mul") and as_rows.keys() >= {*node.input}:
+            node.input[:] = [as_rows[operand] for operand in node.input]
         else:
             nodes.append(node)
             continue
-        node.output[0] = turned[name] = graph.new_name(f"{name}_row")
+        node.output[0] = as_rows[name] = graph.new_name(f"{name}_row")
         # The way back is dropped later unless something reads it.
         nodes += [node, graph.new_node("Transpose", node.output, name, perm=_SWAP)]
     graph.nodes = nodes

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from frappe_compress.runtime._graph import Graph, attribute, set_attribute
-from frappe_compress.runtime._products import Product, products
+from frappe_compress.runtime._products import Product, extended, products
 
 
 def widen_stem(graph: Graph) -> None:
-    for stem in products(graph)[:1]:
-        if len(stem.kernel) != 2 or stem.groups > 1 or stem.weight.shape[1] >= 4:
-            return
-        if min(stem.kernel) > 1 and _halves_an_even_map(stem):
-            _fold_stride(stem)
-        elif stem.weight.shape[1] == 3 and not stem.is_pointwise:
-            _add_channel(stem)
+    stem = next(iter(products(graph)), None)
+    if stem is None or len(stem.kernel) != 2 or stem.groups > 1 or stem.weight.shape[1] >= 4:
+        return
+    if min(stem.kernel) > 1 and _halves_an_even_map(stem):
+        _fold_stride(stem)
+    elif stem.weight.shape[1] == 3 and not stem.is_pointwise:
+        _add_channel(stem)
 
 
 def _halves_an_even_map(conv: Product) -> bool:
@@ -26,7 +26,8 @@ def _halves_an_even_map(conv: Product) -> bool:
 
 def _fold_stride(conv: Product) -> None:
     """Stack each 2×2 of pixels as channels. Then the kernel has half the side, and no stride."""
-    kernel, (before, after) = np.array(conv.kernel), np.reshape(conv.pads, (2, 2))
+    kernel = np.array(conv.kernel)
+    before, after = np.reshape(conv.pads, (2, 2))
     leading = before % 2  # zeros before the kernel, so that it starts on a whole 2×2
     trailing = (leading + kernel) % 2
     halved = (leading + kernel + trailing) // 2
@@ -43,7 +44,7 @@ def _fold_stride(conv: Product) -> None:
 
 
 def _add_channel(conv: Product) -> None:
-    conv.weight = np.pad(conv.weight, [(0, 0), (0, 1), (0, 0), (0, 0)])
+    conv.weight = extended(conv.weight, 1, 1)
     pads = conv.graph.new_constant("idle_channel", np.array([0, 0, 0, 0, 0, 1, 0, 0], np.int64))
     _put_before(conv, "Pad", pads)
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.conv import _ConvNd
 
-from frappe_compress._cache import remembered
+from frappe_compress._cache import cached
 from frappe_compress._checks import check_choice
 from frappe_compress._state import seeded
 from frappe_compress.blocks._block import placeholder
@@ -60,7 +60,8 @@ class Torch:
         inputs = _made_up_inputs(call).to(weight)
         if call.channels_last:
             inputs = inputs.movedim(1, -1).contiguous().movedim(-1, 1)
-        return [partial(timed, partial(m.forward, inputs), weight.device) for m in modules]
+        runs = [partial(module.forward, inputs) for module in modules]
+        return [partial(timed, run, weight.device) for run in runs]
 
     def layer_times(self, times: list[float]) -> list[float]:
         """The modules' own times, from those of ``layer_timers``."""
@@ -94,7 +95,7 @@ class OnnxRuntime:
         spatial = not isinstance(modules[0], nn.Linear)
         if spatial and inputs.ndim < modules[0].weight.ndim:
             inputs = inputs[None]
-        graphs = [layer_graph(m, inputs.shape, spatial, self.int8) for m in (*modules, None)]
+        graphs = [layer_graph(each, inputs.shape, spatial, self.int8) for each in (*modules, None)]
         if self.int8:
             inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
         else:
@@ -202,7 +203,7 @@ def time_layer(
         dense, *of_blocks = engine.layer_times(times)
         return [dense, *(of_blocks[distinct.index(width)] for width in widths)]
 
-    return remembered("timings", (settings, environment(runtime)), measure)
+    return cached("timings", (settings, environment(runtime)), measure)
 
 
 def at_usual_speed(
@@ -223,7 +224,7 @@ def at_usual_speed(
 
     *times, now = take_turns([*timers, yardstick], seconds)
     settings = "yardstick", device_name(device), environment(runtime)
-    return [time * remembered("timings", settings, lambda: now) / now for time in times]
+    return [time * cached("timings", settings, lambda: now) / now for time in times]
 
 
 def environment(runtime: str) -> tuple[Any, ...]:

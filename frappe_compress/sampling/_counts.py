@@ -18,6 +18,7 @@ NAMED = 0.025  # for a few named layers with synthetic inputs, where a call shou
 _MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, counted in MACs
 _MACS_TO_DRAW = 5000  # and what generating one synthetic value costs
 FEWEST, _MOST = 8, 1024
+_MOST_FOR_PLAN = 256
 VARIED = 64  # samples, however many positions each has
 _OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
 _MOST_ELEMENTS = 2**26  # of the inputs in a set that is held in memory
@@ -32,7 +33,8 @@ class Counts(NamedTuple):
 
 def affordable(source: Source, needed: int, share: float, effort: float, rows: bool) -> Counts:
     """How many samples each set can afford, with this ``share`` of the usual work."""
-    example, real = source.example, source.kind == "real"
+    example = source.example
+    real = source.kind == "real"
     work = source.profile.macs + _MACS_FOR_EACH_VALUE * sum(source.profile.activations)
     work += 0 if real else _MACS_TO_DRAW * example.elements()
     held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
@@ -47,7 +49,8 @@ def affordable(source: Source, needed: int, share: float, effort: float, rows: b
         verdict = afforded(_VERDICT * share, most)
     else:  # a map holds many answers
         verdict = afforded(_VERDICT * share, max(fit / 4, 32 * share), FEWEST // 2)
-    return Counts(fit, min(256, held, max(few, verdict // 2) if real else few), verdict, few)
+    plan = max(few, verdict // 2) if real else few
+    return Counts(fit, min(plan, _MOST_FOR_PLAN, held), verdict, few)
 
 
 def divided(count: int, wanted: Counts, rows: bool, searched: bool = False) -> tuple[int, int]:
@@ -66,11 +69,12 @@ def divided(count: int, wanted: Counts, rows: bool, searched: bool = False) -> t
     return count - verdict - plan, plan
 
 
-def needed_by(layers: Iterable[Any], found: Profile, samples: int, effort: float) -> int:
+def needed_by(layers: Iterable[Any], profile: Profile, samples: int, effort: float) -> int:
     """How many samples give each layer its positions. The profile is of so many ``samples``."""
     needed = VARIED * effort
     for layer in layers:
-        if values := sum(math.prod(call.after) for call in found.calls.get(layer, ())):
+        values = sum(math.prod(call.after) for call in profile.calls.get(layer, ()))
+        if values:
             positions = values / outputs_of(layer) / samples
             needed = max(needed, _OVERSUPPLY * positions_needed(layer, effort) / positions)
     return math.ceil(needed)

@@ -26,28 +26,38 @@ def recognises(meaning: Meaning) -> bool:
 
 def excite(model: nn.Module, batch: Batch, emphasis: Emphasis, generator: torch.Generator) -> Batch:
     """Return a copy of ``batch`` that moves each sample's outputs towards answers of its own."""
-    batch, wishes = batch.to(model).map(Tensor.clone), None
-    inputs = [v for v in batch.tensors() if v.is_floating_point() and v.ndim > 2]
-    for _ in range(_STEPS if inputs else 0):
-        with torch.enable_grad():
-            for value in inputs:
-                value.requires_grad_()
-            try:
+    batch = batch.to(model, copy=True)
+    inputs = [value for value in batch.tensors() if value.is_floating_point() and value.ndim > 2]
+    if not inputs:
+        return batch
+    wishes: dict[int, Tensor] = {}
+    for _ in range(_STEPS):
+        for value in inputs:
+            value.requires_grad_()
+        try:
+            with torch.enable_grad():
                 outputs = output_tensors(batch.run(model))[: len(emphasis)]
-                wishes = wishes or {
-                    index: _wish(value, *emphasis.gates(index), generator)
-                    for index, value in enumerate(outputs)
-                    if value.ndim > 1
-                }
+                wishes = wishes or _wishes(outputs, emphasis, generator)
                 gain = sum((outputs[index] * wish).sum() for index, wish in wishes.items())
-                slopes = torch.autograd.grad(gain, inputs)  # type: ignore[arg-type]
-            except (RuntimeError, TypeError):  # measure reports a model that cannot run backward
-                break
-        for value, slope in zip(inputs, slopes, strict=True):
-            sizes = slope.float().flatten(1).std(1).view(-1, *[1] * (slope.ndim - 1))
-            step = (slope / sizes).nan_to_num(0, 0, 0).clamp(-3, 3)
+                gradients = torch.autograd.grad(gain, inputs)  # type: ignore[arg-type]
+        except (RuntimeError, TypeError):  # measure reports a model that cannot run backward
+            break
+        for value, gradient in zip(inputs, gradients, strict=True):
+            sizes = gradient.float().flatten(1).std(1).view(-1, *[1] * (gradient.ndim - 1))
+            step = (gradient / sizes).nan_to_num(0, 0, 0).clamp(-3, 3)
             value.requires_grad_(False).add_(step * (_STEP * value.std()))
     return batch.map(Tensor.detach)
+
+
+def _wishes(
+    outputs: list[Tensor], emphasis: Emphasis, generator: torch.Generator
+) -> dict[int, Tensor]:
+    """By the place of each output that has channels."""
+    wishes = {}
+    for index, output in enumerate(outputs):
+        if output.ndim > 1:
+            wishes[index] = _wish(output, *emphasis.gates(index), generator)
+    return wishes
 
 
 def _wish(output: Tensor, axis: int, gates: Tensor | None, generator: torch.Generator) -> Tensor:

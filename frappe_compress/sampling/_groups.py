@@ -18,8 +18,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from frappe_compress._state import seeded
-from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.data._batch import Batch
 from frappe_compress.data._draw import Drawn, Pool, take
+from frappe_compress.data._tree import leaves
 from frappe_compress.objective._doubts import WITHHELD, Doubt
 
 _SIDES = {1: 1024, 2: 32, 3: 12}  # of a thumbnail, by its number of axes
@@ -76,12 +77,15 @@ def split_groups(groups: Sequence[int], sizes: tuple[int, int]) -> list[list[int
         return min(range(least, max(most, least) + 1), key=lambda n: abs(ends[n - 1] - total))
 
     fit, plan = sizes
-    planned = int(plan > 0 and len(counts) > 2)
-    held = int(fit + plan < len(groups))
-    first = nearest(fit, 1, len(counts) - planned - held)
-    second = nearest(fit + plan, first + 1, len(counts) - held) if planned else first
-    owners = {group: (n >= first) + (n >= second) for n, group in enumerate(counts)}
-    return [[place for place, g in enumerate(groups) if owners[g] == owner] for owner in range(3)]
+    last = len(counts) - 1 if fit + plan < len(groups) else len(counts)  # leave one for the verdict
+    if plan > 0 and len(counts) > 2:
+        fit_end = nearest(fit, 1, last - 1)
+        plan_end = nearest(fit + plan, fit_end + 1, last)
+    else:
+        fit_end = plan_end = nearest(fit, 1, last)
+    order = list(counts)
+    sets = set(order[:fit_end]), set(order[fit_end:plan_end]), set(order[plan_end:])
+    return [[place for place, group in enumerate(groups) if group in members] for members in sets]
 
 
 def few_distinct(groups: Sequence[int]) -> list[Doubt]:
@@ -97,11 +101,12 @@ def few_distinct(groups: Sequence[int]) -> list[Doubt]:
 
 def _thumbnail(sample: Batch) -> Tensor | None:
     """The sample's largest array, as (channels, *sides)."""
-    arrays = [
-        torch.from_numpy(np.array(leaf, np.float32)) if isinstance(leaf, np.ndarray) else leaf
-        for leaf in leaves((sample.args, sample.kwargs))
-        if isinstance(leaf, Tensor) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iuf")
-    ]
+    arrays = []
+    for leaf in leaves((sample.args, sample.kwargs)):
+        if isinstance(leaf, Tensor):
+            arrays.append(leaf)
+        elif isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iuf":
+            arrays.append(torch.from_numpy(np.array(leaf, np.float32)))
     if not arrays:
         return None
     values = max(arrays, key=Tensor.numel).detach().cpu()
@@ -157,7 +162,6 @@ def _linked(patterns: np.ndarray) -> np.ndarray:
     limit = float(np.clip(np.tanh(_CHANCE * deviation), *_ALIKE))
     count, labels = connected_components(correlations > limit, directed=False)
     if 2 * count < len(patterns):  # copies are the rule here, so noisier ones count too
-        count, labels = connected_components(
-            correlations > max(limit - 0.1, _ALIKE[0]), directed=False
-        )
+        limit = max(limit - 0.1, _ALIKE[0])
+        count, labels = connected_components(correlations > limit, directed=False)
     return np.asarray(labels)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -58,26 +58,38 @@ class Guess:
 
 def guess_shape(model: nn.Module) -> tuple[int, ...] | None:
     """A shape of one input on which the model runs, if any usual one does."""
-    stem = next((m for m in model.modules() if isinstance(m, _ConvNd)), None)
-    axes = 0 if stem is None else len(stem.kernel_size)
-    if stem is None or stem.transposed or (axes == 2 and stem.in_channels > 4):
-        return None  # it reads features or noise, whose statistics cannot be guessed
-
-    def run(side: int) -> int | None:
-        with suppress(Exception):
-            batch = Batch((torch.ones(1, stem.in_channels, *[side] * axes, device="cpu"),), 1)
-            output_tensors(batch.run(model))
-            calls = (call for calls in profile(model, batch).calls.values() for call in calls)
-            sides = [call.after[-1] for call in calls if len(call.after) == axes + 2]
-            return min((found for found in sides if found > 1), default=side)
+    stem = next((module for module in model.modules() if isinstance(module, _ConvNd)), None)
+    if stem is None or stem.transposed:
         return None
+    axes = len(stem.kernel_size)
+    if axes == 2 and stem.in_channels > 4:
+        return None  # it reads features, whose statistics cannot be guessed
+
+    def shape(side: int) -> tuple[int, ...]:
+        return stem.in_channels, *[side] * axes
 
     for side in _SIDES[axes]:
-        if (smallest := run(side)) is not None:
-            # A model that takes any size was probably trained on one that suits its strides.
-            fitting = max(32, _SMALLEST_MAP * 2 ** round(math.log2(side / smallest)))
-            return stem.in_channels, *[fitting if fitting < side and run(fitting) else side] * axes
+        smallest = _smallest_map(model, shape(side))
+        if smallest is None:
+            continue
+        # A model that takes any size was probably trained on one that suits its strides.
+        fitting = max(32, _SMALLEST_MAP * 2 ** round(math.log2(side / smallest)))
+        if fitting < side and _smallest_map(model, shape(fitting)):
+            return shape(fitting)
+        return shape(side)
     return None
+
+
+def _smallest_map(model: nn.Module, shape: tuple[int, ...]) -> int | None:
+    """The shortest side above 1 that inputs of this shape come to, or None if they do not run."""
+    batch = Batch((torch.ones(1, *shape, device="cpu"),), 1)
+    try:
+        output_tensors(batch.run(model))
+        calls = itertools.chain(*profile(model, batch).calls.values())
+    except Exception:
+        return None
+    sides = [call.after[-1] for call in calls if len(call.after) == len(shape) + 1]
+    return min((side for side in sides if side > 1), default=shape[-1])
 
 
 def guess_scale(model: nn.Module, shape: tuple[int, ...]) -> Guess:
@@ -88,7 +100,7 @@ def guess_scale(model: nn.Module, shape: tuple[int, ...]) -> Guess:
     """
     rng = np.random.default_rng(0)
     unit = torch.stack([generate(shape, rng) for _ in range(_SAMPLES)])
-    batches = {s: Batch((unit * s.deviation + s.mean,), _SAMPLES) for s in _SCALES}
+    batches = {scale: Batch((unit * scale.deviation + scale.mean,), _SAMPLES) for scale in _SCALES}
     misfits = {scale: norm_misfit(model, batch) for scale, batch in batches.items()}
     known = {scale: misfit for scale, misfit in misfits.items() if misfit is not None}
     if known:

@@ -12,17 +12,27 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._state import seeded
-from frappe_compress.data._batch import Batch, Forward, map_leaves
+from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._logits import ends_in_activation, watch_logits
 from frappe_compress.data._outputs import explained, output_tensors, outputs_on
 from frappe_compress.data._reader import Reader
+from frappe_compress.data._tree import map_leaves
 from frappe_compress.model._cost import Profile, profile
 from frappe_compress.model._heads import Heads, selects
 from frappe_compress.sampling._guess import Guess, guess_scale, guess_shape
 from frappe_compress.sampling._synthetic import InimitableError, check_imitable, is_blank
 
 _ADVICE = "pass one real batch as example_input=, or better a data set as calibration="
+
+
+@dataclass(frozen=True)
+class Given:
+    """The user's arguments about the model's inputs, as they came."""
+
+    calibration: Any = None
+    example_input: Any = None
+    forward: Forward | None = None
 
 
 @dataclass(frozen=True)
@@ -60,12 +70,13 @@ class Source:
             example = replace(example, observe=Heads(model, example))
         elif ends_in_activation(model, example):
             example = replace(example, observe=watch_logits)
-        flexible = False
-        with suppress(Exception), seeded(0):  # it may call view, or draw noise in memory's order
-            state = torch.get_rng_state()
-            to_channels_last(example).run(model)
-            flexible = torch.get_rng_state().equal(state)
-        return cls(origin, example, joinable, profile(model, example, name), flexible)
+        channels_last = _takes_channels_last(model, example)
+        return cls(origin, example, joinable, profile(model, example, name), channels_last)
+
+    @property
+    def single(self) -> Batch:
+        """One sample, or the smallest batch that the model runs on."""
+        return self.example[:1] if self.joinable else self.example
 
     @property
     def kind(self) -> str:
@@ -90,47 +101,47 @@ class Inputs:
     doubt: str = ""
 
 
-def find_inputs(
-    model: nn.Module,
-    calibration: Any,
-    example: Batch | None,
-    forward: Forward | None,
-    *,
-    borrowed: bool,
-) -> Inputs:
-    """The best inputs to be had. A ``borrowed`` example may have been given for its size alone."""
+def find_inputs(model: nn.Module, given: Given, example: Batch | None) -> Inputs:
+    """The best inputs to be had. The ``example`` is the user's, or else a rule's."""
+    forward = given.forward
+    if given.calibration is not None:
+        pool = Pool(Reader(model, forward, "calibration"), given.calibration)
+        return Inputs(forward, example, Source.of(model, pool))
+    if example is None:
+        return Inputs(forward, None, *_from_nothing(model, forward))
     try:
-        return Inputs(forward, example, *_source(model, calibration, example, forward))
+        return Inputs(forward, example, *_from_example(model, example))
     except InimitableError as error:
-        if not borrowed:
+        if given.example_input is not None:
             raise
+        # A rule's example may have been given for its size alone.
         doubt = f"the result is unchecked, and rests on the weights alone: {error}"
         return Inputs(forward, example, None, doubt)
 
 
-def _source(
-    model: nn.Module, calibration: Any, example: Batch | None, forward: Forward | None
-) -> tuple[Source | None, str]:
-    if calibration is not None:
-        return Source.of(model, Pool(Reader(model, forward, "calibration"), calibration)), ""
-    if example is None:
-        with suppress(Exception):  # a guess that fails is no fault of the user's
-            if not forward and (shape := guess_shape(model)) is not None:
-                source, doubt = _guessed(model, shape, "compress got no inputs")
-                if all(value.isfinite().all() for value in outputs_on(model, source.example)):
-                    return source, doubt
-        return None, (
-            "compress got no inputs and could not guess any, so the result is unchecked "
-            f"and rests on the weights alone; {_ADVICE}"
-        )
+def _from_nothing(model: nn.Module, forward: Forward | None) -> tuple[Source | None, str]:
+    with suppress(Exception):  # a guess that fails is no fault of the user's
+        shape = None if forward else guess_shape(model)
+        if shape is not None:
+            source, doubt = _guessed(model, shape, "compress got no inputs")
+            if all(value.isfinite().all() for value in outputs_on(model, source.example)):
+                return source, doubt
+    return None, (
+        "compress got no inputs and could not guess any, so the result is unchecked "
+        f"and rests on the weights alone; {_ADVICE}"
+    )
+
+
+def _from_example(model: nn.Module, example: Batch) -> tuple[Source, str]:
     source = Source.of(model, example)
-    if is_blank(example):
-        problem = "example_input is constant, and shows no scale"
-        if example.forward or len(example.tensors()) > 1 or example.tensors()[0].ndim < 3:
-            raise InimitableError(f"{problem}; {_ADVICE}")
-        return _guessed(model, tuple(example.tensors()[0].shape[1:]), problem)
-    check_imitable(example)
-    return source, ""
+    if not is_blank(example):
+        check_imitable(example)
+        return source, ""
+    problem = "example_input is constant, and shows no scale"
+    first, *others = example.tensors()
+    if example.forward or others or first.ndim < 3:
+        raise InimitableError(f"{problem}; {_ADVICE}")
+    return _guessed(model, tuple(first.shape[1:]), problem)
 
 
 def _guessed(model: nn.Module, shape: tuple[int, ...], problem: str) -> tuple[Source, str]:
@@ -155,6 +166,15 @@ def small_example(model: nn.Module, first: Batch, name: str) -> tuple[Batch, boo
     return first, False
 
 
+def _takes_channels_last(model: nn.Module, example: Batch) -> bool:
+    """It does not if it calls ``view``, or draws noise, which follows the order in memory."""
+    with suppress(Exception), seeded(0):
+        state = torch.get_rng_state()
+        to_channels_last(example).run(model)
+        return torch.get_rng_state().equal(state)
+    return False
+
+
 def to_channels_last(batch: Batch) -> Batch:
     def arrange(value: Any) -> Any:
         if isinstance(value, np.ndarray) and value.ndim == 4 and value.dtype == np.float32:
@@ -167,11 +187,12 @@ def to_channels_last(batch: Batch) -> Batch:
 
 
 def check_finite(batches: Iterable[Batch], name: str = "calibration") -> None:
-    # With forward=, a batch may hold labels that are NaN.
-    for value in (v for batch in batches if batch.forward is None for v in batch.tensors()):
-        if (
-            value.is_floating_point()
-            and value.numel()
-            and not all(map(torch.isfinite, value.aminmax()))
-        ):
-            raise ValueError(f"{name} has NaN or infinite values; remove those samples")
+    for batch in batches:
+        if batch.forward is not None:  # it may hold labels that are NaN
+            continue
+        for value in batch.tensors():
+            if not (value.is_floating_point() and value.numel()):
+                continue
+            lowest, highest = value.aminmax()
+            if not (lowest.isfinite() and highest.isfinite()):
+                raise ValueError(f"{name} has NaN or infinite values; remove those samples")

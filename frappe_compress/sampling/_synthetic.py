@@ -31,22 +31,9 @@ def generate(shape: Sequence[int], rng: np.random.Generator, grain: float | None
     ``grain`` is the share of the deviation that is white noise. By default it is small.
     """
     channels, *sides = shape
-    longest = max(sides)
+    axes = len(sides)
     count = min(_DISCS, max(4, math.prod(sides) // 8))
-    # Radii with a density of r^-(axes + 1) look alike at every scale.
-    axes, least = len(sides), max(1.0, longest * count ** (-1 / len(sides)) * rng.uniform(0.2, 0.8))
-    radii = np.minimum(least * (1 - rng.random(count)) ** (-1 / axes), longest / 2)
-    owner = np.zeros(sides, np.int16)
-    for disc, (radius, centre) in enumerate(zip(radii, rng.random((count, axes)), strict=True)):
-        middle = centre * sides
-        window = tuple(
-            slice(max(0, int(m - radius)), min(side, int(m + radius) + 1))
-            for m, side in zip(middle, sides, strict=True)
-        )
-        offsets = [g - m for g, m in zip(np.ogrid[window], middle, strict=True)]
-        squeeze = rng.standard_normal(axes) * rng.exponential(1.0) * (axes > 1)  # to an ellipse
-        distance = sum(o**2 for o in offsets) + sum(map(np.multiply, offsets, squeeze)) ** 2
-        owner[window][distance <= radius**2] = disc
+    owner = _scatter_discs(sides, count, rng)
 
     def coloured(values: np.ndarray, saturation: float) -> np.ndarray:
         """Channels that mostly move together, as those of a photograph do."""
@@ -60,6 +47,29 @@ def generate(shape: Sequence[int], rng: np.random.Generator, grain: float | None
     share = rng.uniform(0, 0.1) if grain is None else grain
     noise = rng.standard_normal(picture.shape, np.float32)
     return torch.from_numpy(picture * math.sqrt(1 - share**2) + noise * share).float()
+
+
+def _scatter_discs(sides: Sequence[int], count: int, rng: np.random.Generator) -> np.ndarray:
+    """For each place, the number of the disc that lies on top there."""
+    axes = len(sides)
+    longest = max(sides)
+    least = max(1.0, longest * count ** (-1 / axes) * rng.uniform(0.2, 0.8))
+    # Radii with a density of r^-(axes + 1) look alike at every scale.
+    radii = np.minimum(least * (1 - rng.random(count)) ** (-1 / axes), longest / 2)
+    centres = rng.random((count, axes)) * sides
+    owner = np.zeros(sides, np.int16)
+    for disc, (radius, centre) in enumerate(zip(radii, centres, strict=True)):
+        window = tuple(
+            slice(max(0, int(middle - radius)), min(side, int(middle + radius) + 1))
+            for middle, side in zip(centre, sides, strict=True)
+        )
+        offsets = [grid - middle for grid, middle in zip(np.ogrid[window], centre, strict=True)]
+        distance = sum(offset**2 for offset in offsets)
+        squeeze = rng.standard_normal(axes) * rng.exponential(1.0)
+        if axes > 1:  # the disc becomes an ellipse
+            distance = distance + sum(map(np.multiply, offsets, squeeze)) ** 2
+        owner[window][distance <= radius**2] = disc
+    return owner
 
 
 def _pink(shape: Sequence[int], rng: np.random.Generator) -> np.ndarray:
@@ -95,29 +105,32 @@ def like(example: Batch, count: int, seed: int, split: bool = True) -> list[Batc
     They come one by one, or if not ``split`` in batches of the example's size.
     """
     rng = np.random.default_rng(seed)
-    whole, singles = example.tensors(), replace(example[:64], target=None).split(1)
+    whole = example.tensors()
+    singles = replace(example[:64], target=None).split(1)
     imitators: dict[tuple[int, int], _Imitator] = {}
 
     def imitate(index: int) -> Batch:
-        single = singles[index % len(singles)]
-        places = {id(value): place for place, value in enumerate(single.tensors())}
+        row = index % len(singles)
+        places = {id(value): place for place, value in enumerate(singles[row].tensors())}
         listed = len(whole) != len(places)  # each sample has tensors of its own
 
         def fresh(value: Tensor) -> Tensor:
             if not _is_dense(value):
                 return value
-            key = places[id(value)], index % len(singles) * listed
+            place = places[id(value)]
+            key = place, row if listed else 0
             if key not in imitators:
-                batched = len(value) == 1 and not listed and len(whole[key[0]]) == len(example)
-                imitators[key] = _Imitator(whole[key[0]] if batched else value[None])
+                batched = len(value) == 1 and not listed and len(whole[place]) == len(example)
+                imitators[key] = _Imitator(whole[place] if batched else value[None])
             return imitators[key].draw(rng).reshape(value.shape).to(value.device, value.dtype)
 
-        return single.map(fresh)
+        return singles[row].map(fresh)
 
-    drawn = [imitate(index) for index in range(-(-count // len(example)) * len(example))]
+    size = len(example)
+    drawn = [imitate(index) for index in range(math.ceil(count / size) * size)]
     if split:
         return drawn[:count]
-    return [Batch.join(drawn[n : n + len(example)]) for n in range(0, len(drawn), len(example))]
+    return [Batch.join(drawn[start : start + size]) for start in range(0, len(drawn), size)]
 
 
 def _is_dense(value: Tensor) -> bool:
@@ -142,7 +155,8 @@ class _Imitator:
         if len(values) < 8 and len(rows) <= 4:
             rows = rows.reshape(1, -1)
         column = (-1, *[1] * (values.ndim - 2))
-        self._mean, self._std = rows.mean(1).view(column), rows.std(1, correction=0).view(column)
+        self._mean = rows.mean(1).view(column)
+        self._std = rows.std(1, correction=0).view(column)
         self._vector = max(self._shape[1:]) < 4
         self._grain = None
         if not self._vector:
@@ -161,5 +175,6 @@ class _Imitator:
         drawn = unit * self._std + self._mean
         # An example within a usual range, such as 0 to 1 or 0 to 255, is taken to be bound by it.
         if self._low >= 0:
-            drawn = drawn.clamp(0, next((top for top in (1, 255) if self._high <= top), None))
+            top = next((top for top in (1, 255) if self._high <= top), None)
+            drawn = drawn.clamp(0, top)
         return drawn.movedim(0, self._axis).contiguous()

@@ -11,10 +11,9 @@ from frappe_compress._settings import Settings
 from frappe_compress.measure._sensitivity import measure
 from frappe_compress.model._intercept import swapped
 from frappe_compress.model._select import Selection
-from frappe_compress.pipeline._job import Job, Ranks
+from frappe_compress.pipeline._job import Job, Ranks, blocks_for
 from frappe_compress.pipeline.rules._loop import Point, next_bound
 from frappe_compress.pipeline.rules._menus import Menus, estimated_loss
-from frappe_compress.pipeline.rules._search import cheapest
 from frappe_compress.runtime import _stopwatch
 from frappe_compress.runtime._exporter import Exporter
 from frappe_compress.runtime._file import FLOAT, INT8
@@ -41,8 +40,12 @@ class BlockSearch:
         settings: Settings,
         race: Race,
     ) -> None:
-        self._model, self._selection, self._inputs = model, selection, inputs
-        self._samples, self._exporter, self._settings = samples, exporter, settings
+        self._model = model
+        self._selection = selection
+        self._inputs = inputs
+        self._samples = samples
+        self._exporter = exporter
+        self._settings = settings
         self._race = race
         self._points: list[Point] = []  # the estimated loss of each plan, and what it really lost
         # Times need no look at the data, so they come from a job that has had none.
@@ -76,12 +79,13 @@ class BlockSearch:
 
     def _first_plan(self, dense: Candidate, room: float) -> Ranks | None:
         """The plan that is expected to use up the ``room``, or else the mildest that would win."""
-        runtime, kind = _RUNTIMES[dense.precision], f"Blocks in {dense.precision}"
+        runtime = _RUNTIMES[dense.precision]
+        kind = f"Blocks in {dense.precision}"
         leading = self._race.leader.ms
         winning = _WORTH_A_FIT * leading
         with self._selection.plain(self._model):
             menus = Menus(self._timing, runtime)
-            thinnest = self._ms(dense, menus.ranks(cheapest(menus.plain())))
+            thinnest = self._ms(dense, menus.cheapest())
             if thinnest > winning:
                 self._race.note(f"{kind} were not fitted: even the thinnest would gain too little.")
                 return None
@@ -98,7 +102,7 @@ class BlockSearch:
                 self._race.note(f"{kind} were not fitted: those that would win lose too much.")
                 return None
             if self._ms(dense, ranks) > CLEAR * leading:
-                self._race.note(f"{kind} were not fitted: those within the loss gain too little.")
+                self._race.note(f"{kind} were not fitted: those likely to pass gain too little.")
                 return None
             return ranks
 
@@ -126,10 +130,8 @@ class BlockSearch:
     def _enter(self, ranks: Ranks, precision: str, careful: bool) -> Candidate:
         model, exporter, job = self._model, self._exporter, self._job
         with self._selection.plain(model):
-            fitted = job._blocks(ranks)
+            blocks = blocks_for(job, ranks)
             macs = job.total(ranks) / job.total({})
-        chosen = {name: fitted[job.layers[name]] for name, rank in ranks.items() if rank}
-        blocks = self._selection.with_copies(chosen)
         with swapped(model, blocks):
             graph = exporter.trace(model)
             if precision == FLOAT:

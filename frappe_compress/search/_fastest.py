@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
@@ -15,11 +14,12 @@ from frappe_compress._files import PathLike, check_destination
 from frappe_compress._progress import Progress
 from frappe_compress._settings import Settings
 from frappe_compress._state import plain_tensors
+from frappe_compress._warn import warn
 from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.model._copy import float_copy
 from frappe_compress.model._names import unwrap
 from frappe_compress.model._select import LayerSpec, NoLayerError, Selection, select
-from frappe_compress.pipeline._compress import borrowed, inputs_for, prepare, swap_for_good
+from frappe_compress.pipeline._compress import Request, borrowed, inputs_for, prepare, swap_for_good
 from frappe_compress.pipeline._verify import verdict
 from frappe_compress.pipeline.rules._tolerance import Tolerance
 from frappe_compress.runtime._exporter import Exporter
@@ -27,7 +27,7 @@ from frappe_compress.runtime._file import FLOAT, INT8, PRECISIONS, File
 from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._onnx import require_onnx
 from frappe_compress.sampling._samples import Samples
-from frappe_compress.sampling._source import Inputs
+from frappe_compress.sampling._source import Given, Inputs
 from frappe_compress.search._blocks import BlockSearch
 from frappe_compress.search._gauge import Compared, Gauge, Scored
 from frappe_compress.search._race import CLEAR, Race
@@ -90,35 +90,34 @@ def fastest(
     """
     limit = Tolerance(drop, data, metric)
     settings = Settings(seed=seed, effort=effort, progress=Progress(progress), outputs=outputs)
-    outcome = search(model, calibration, path, limit, settings, example_input, forward, any_size)
+    given = Given(calibration, example_input, forward)
+    outcome = search(model, given, path, limit, settings, any_size)
     outcome.file.save(path)
     return outcome.result
 
 
 def search(
     model: nn.Module,
-    calibration: Any,
+    given: Given,
     path: PathLike,
     limit: Tolerance,
     settings: Settings,
-    example_input: Any,
-    forward: Forward | None,
     any_size: bool,
     layer: LayerSpec = None,
     precisions: Collection[str] = PRECISIONS,
 ) -> Outcome:
     """All of ``fastest`` but the writing."""
     check_model(model)
-    if calibration is None:
+    if given.calibration is None:
         raise ValueError("fastest needs calibration, some real inputs")
     require_onnx("fastest")
     check_destination(path)
     with plain_tensors():
         own = float_copy(unwrap(model))
     with borrowed(own, settings.seed):
-        scored = limit._is_scored(own, forward)
+        scored = limit._is_scored(own, given.forward)
         settings = replace(settings, searched=not scored and limit.data is None)
-        inputs = inputs_for(own, limit, calibration, example_input, forward)
+        inputs = inputs_for(own, limit._needs, given)
         selection, samples = _prepare(own, layer, inputs, limit, settings)
         for_files = samples.for_files(own)
         exporter = Exporter(_timed_example(inputs), any_size, for_files)
@@ -142,7 +141,7 @@ def search(
             race.note(_OTHER_SIZES)
         best = race.best
         fidelity = best.file.verdict(own, for_files)
-        in_torch = verdict(own, best.blocks, samples, settings) if best.blocks else None
+        in_torch = verdict(own, best.blocks, samples, settings)
     reasons = dict.fromkeys(selection.layers, "the fastest file has it dense") | selection.skipped
     swap_for_good(own, best.blocks, reasons, in_torch, None)
     result = Result(
@@ -163,24 +162,22 @@ def search(
 def _prepare(
     model: nn.Module, layer: LayerSpec, inputs: Inputs, limit: Tolerance, settings: Settings
 ) -> tuple[Selection, Samples]:
-    assert inputs.source is not None
     try:
         selection = select(model, layer)
     except NoLayerError:  # int8 may still help
         if layer is not None:
             raise
         selection = Selection()
-    selection, samples = prepare(model, selection, inputs.source, limit, False, settings)
-    if not samples.verdict:
+    request = Request(limit, limit._needs, named=False)
+    selection, samples = prepare(model, selection, inputs, request, settings)
+    if samples is None or not samples.verdict:
         raise ValueError("calibration has too few samples to hold any out; give more")
     return selection, samples
 
 
 def _timed_example(inputs: Inputs) -> Batch:
     assert inputs.source is not None
-    if inputs.example is not None:
-        return inputs.example
-    return inputs.source.example[:1] if inputs.source.joinable else inputs.source.example
+    return inputs.source.single if inputs.example is None else inputs.example
 
 
 def _try_int8_alone(
@@ -211,12 +208,11 @@ def _try_blocks(
 def _caution(result: Result, gauge: Gauge) -> None:
     fidelity = result.fidelity
     interval = fidelity.drop_interval or fidelity.scaled_interval
-    estimated = not gauge.scored and result.chosen is not result.candidates[0]
+    estimated = not gauge.scored and not result.is_dense_float
     if estimated and interval is not None and interval[0] > result.drop:
-        warnings.warn(
+        warn(
             f"{result.path} loses more than {result.drop:g} on the inputs that the search did not "
-            f"see, so give it more, or a smaller drop. {fidelity}",
-            stacklevel=4,
+            f"see, so give it more, or a smaller drop. {fidelity}"
         )
     elif fidelity.doubts or gauge.doubts:
-        warnings.warn("; and ".join(fidelity.doubts or gauge.doubts), stacklevel=4)
+        warn("; and ".join(fidelity.doubts or gauge.doubts))

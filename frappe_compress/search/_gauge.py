@@ -10,10 +10,11 @@ from typing import Any, Protocol
 from torch import Tensor, nn
 
 from frappe_compress._state import seeded
-from frappe_compress.data._batch import Batch, map_leaves
+from frappe_compress.data._batch import Batch
 from frappe_compress.data._reader import Reader
+from frappe_compress.data._tree import map_tensors
 from frappe_compress.objective._scores import Scorer
-from frappe_compress.pipeline.rules._tolerance import Tolerance, largest_figure
+from frappe_compress.pipeline.rules._tolerance import Tolerance, check_dense_score, largest_figure
 from frappe_compress.runtime._file import File, plain_reference
 from frappe_compress.sampling._samples import Samples, draw_own
 
@@ -62,9 +63,11 @@ class Compared:
         self.doubts = unchanged.doubts
         self.floor = largest_figure(unchanged)
         if judge.meaning.classes:
-            self.unit, self.first_guess = "points", _LOSS_OF_A_POINT * limit.drop
+            self.unit = "points"
+            self.first_guess = _LOSS_OF_A_POINT * limit.drop
         else:
-            self.unit, self.first_guess = "% of deviation", (limit.drop / 100) ** 2
+            self.unit = "% of deviation"
+            self.first_guess = (limit.drop / 100) ** 2
 
     def loss(self, file: File) -> float:
         return largest_figure(self._reference.compare(file.answer))
@@ -92,9 +95,7 @@ class Scored:
             compared = Compared(model, samples, limit, seed)
             if compared.floor == math.inf:
                 self.doubts, self.floor = compared.doubts, math.inf
-        self._dense = self._merit(dense)
-        if not math.isfinite(self._dense):
-            raise ValueError(f"metric gave {self._dense} for the dense model; it must be finite")
+        self._dense = check_dense_score(self._merit(dense))
 
     def _forward(self, module: AsModule, batch: Any) -> Any:
         return module.run(self._reader.batch(batch))  # the file holds the user's forward already
@@ -127,7 +128,7 @@ class AsModule(nn.Module):
             ) from error
         if not isinstance(self._output, Tensor | tuple | list | dict):
             return list(tensors)
-        return map_leaves(lambda v: next(tensors) if isinstance(v, Tensor) else v, self._output)
+        return map_tensors(lambda _: next(tensors), self._output)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.run(Batch(args, 1, kwargs))

@@ -71,7 +71,8 @@ class Race:
 
     def time_again(self) -> None:
         """The winner's first time is the best of several, so it may owe something to luck."""
-        entries = {e.place: e for e in (self._rival, self.best) if e is not None and e.place}
+        finalists = self._rival, self.best
+        entries = {entry.place: entry for entry in finalists if entry is not None and entry.place}
         if not entries:
             return
         measurements = [self._times(list(entries.values())) for _ in range(3)]

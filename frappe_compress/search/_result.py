@@ -67,17 +67,21 @@ class Result:
         return self.chosen.precision
 
     @property
+    def is_dense_float(self) -> bool:
+        """Whether nothing faster passed."""
+        return self.chosen is self.candidates[0]
+
+    @property
     def speedup(self) -> float:
         """Over the dense float file."""
         return self.candidates[0].ms / self.chosen.ms
 
     def sentence(self) -> str:
-        dense, *others = self.candidates
-        if self.chosen is dense:
+        if self.is_dense_float:
             cause = f"no faster file was found that loses at most {self.drop:g}"
             return f"{self.path} is the dense float model, since {cause}."
         text = f"{self.path} is {self.speedup:.1f}× faster than the dense model"
-        alone = [other for other in others if other.precision != FLOAT and other.macs == 1]
+        alone = [other for other in self.candidates if other.precision != FLOAT and other.macs == 1]
         if any(other is self.chosen for other in alone):
             text += ", in int8 alone"
         elif alone:

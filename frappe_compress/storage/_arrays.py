@@ -23,7 +23,8 @@ def read_arrays(
     """
     suffix = path.suffix.lower()
     if suffix not in (".npy", ".npz", ".mat"):
-        for name in choose(shapes := _tensors(path, "meta")):
+        shapes = _tensors(path, "meta")
+        for name in choose(shapes):
             _check_size(shapes[name].shape, path)
         return _tensors(path, "cpu")
     with reading(path, suffix):
@@ -37,7 +38,9 @@ def read_arrays(
                 names = [name for name in archive.namelist() if name.endswith(".npy")]
                 arrays = {name[:-4]: _read_npy(archive.open(name), path) for name in names}
     numeric = {
-        n: a for n, a in arrays.items() if isinstance(a, np.ndarray) and a.dtype.kind in "biufc"
+        name: array
+        for name, array in arrays.items()
+        if isinstance(array, np.ndarray) and array.dtype.kind in "biufc"
     }
     if not numeric:
         raise FileError(f"{path} holds no array of numbers")
@@ -45,7 +48,8 @@ def read_arrays(
 
 
 def _tensors(path: Path, device: str) -> dict[str, Any]:
-    return {name: v for name, v in read_weights(path, device)[0].items() if isinstance(v, Tensor)}
+    state, _ = read_weights(path, device)
+    return {name: value for name, value in state.items() if isinstance(value, Tensor)}
 
 
 def _check_size(shape: Sequence[int], path: Path) -> None:
@@ -58,10 +62,10 @@ def _check_size(shape: Sequence[int], path: Path) -> None:
 def _read_npy(file: IO[bytes], path: Path) -> np.ndarray | None:
     """Check the header before anything is allocated. Arrays of objects are never unpickled."""
     npy = np.lib.format
-    header = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
-    shape, _, dtype = header(file)
+    if npy.read_magic(file) == (1, 0):
+        shape, _, dtype = npy.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = npy.read_array_header_2_0(file)
     if dtype.kind not in "biufc":
         return None
     _check_size(shape, path)
@@ -73,15 +77,17 @@ def _read_mat(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
     try:
-        found = whosmat(str(path))
+        variables = whosmat(str(path))
     except NotImplementedError:
         raise FileError(f"{path} is a MATLAB 7.3 file; re-save it with save(..., '-v7')") from None
-    for _, shape, _ in found:
+    for _, shape, _ in variables:
         _check_size(shape, path)
-    names = [name for name, _, kind in found if kind not in ("cell", "struct", "object", "sparse")]
+    names = [
+        name for name, _, kind in variables if kind not in ("cell", "struct", "object", "sparse")
+    ]
+    arrays: dict[str, Any] = loadmat(str(path), variable_names=names)
     # MATLAB stores whole doubles as small integers, so give them their own type back.
-    arrays = loadmat(str(path), variable_names=names)
-    kinds = {name: kind for name, _, kind in found if kind in ("double", "single")}
-    return {
-        n: a.astype(kinds[n]) if n in kinds and np.isrealobj(a) else a for n, a in arrays.items()
-    }
+    for name, _, kind in variables:
+        if kind in ("double", "single") and np.isrealobj(arrays[name]):
+            arrays[name] = arrays[name].astype(kind)
+    return arrays

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from frappe_compress._checks import check_choice, check_model
 from frappe_compress._files import PathLike, check_destination
 from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded
+from frappe_compress._warn import warn
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._draw import Pool
 from frappe_compress.data._outputs import explained, outputs_on
@@ -113,13 +113,12 @@ def make_file(
         file = Exporter(example, any_size, samples).build(inner, precision)
         fidelity = file.verdict(inner, samples)
     if fidelity.poor:
-        warnings.warn(
+        warn(
             "int8 takes the file far from the model, so check its score or export it as float32. "
-            + fidelity.against("float"),
-            stacklevel=3,
+            + fidelity.against("float")
         )
     elif fidelity.doubts:
-        warnings.warn(fidelity.against("float"), stacklevel=3)
+        warn(fidelity.against("float"))
     return file, fidelity
 
 

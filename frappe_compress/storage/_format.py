@@ -37,21 +37,29 @@ def checksum(tensors: Mapping[str, Tensor]) -> int:
 
 
 def describe(model: nn.Module, tensors: Mapping[str, Tensor]) -> dict[str, str]:
-    layers = named_layers(model)
+    blocks = {}
+    notes = {}
+    for name, layer in named_layers(model).items():
+        if isinstance(layer, CPBlock):
+            blocks[name] = {
+                "rank": layer.rank,
+                "form": layer.form,
+                "error": layer.error,
+                "options": options(layer),
+            }
+        if note(layer):
+            notes[name] = note(layer)
     description = {
         "version": VERSION,
         "crc32": checksum(tensors),
-        "blocks": {
-            name: {"rank": b.rank, "form": b.form, "error": b.error, "options": options(b)}
-            for name, b in layers.items()
-            if isinstance(b, CPBlock)
-        },
-        "notes": {name: note(layer) for name, layer in layers.items() if note(layer)},
+        "blocks": blocks,
+        "notes": notes,
         "fidelity": None,
     }
-    if (found := fidelity(model)) is not None:
+    verdict = fidelity(model)
+    if verdict is not None:
         # Earlier releases refuse an unknown field inside an entry, but not an unknown entry.
-        fields = list(asdict(found).items())
+        fields = list(asdict(verdict).items())
         description["fidelity"] = dict(fields[:6])
         description["verdict"] = dict(fields[6:12])
         description["trust"] = dict(fields[12:])
@@ -60,8 +68,8 @@ def describe(model: nn.Module, tensors: Mapping[str, Tensor]) -> dict[str, str]:
 
 def for_checkpoint(model: nn.Module) -> dict[str, Any]:
     """The entry by which a training checkpoint keeps the verdict. It holds only plain types."""
-    found = fidelity(model)
-    return {} if found is None else {_VERDICT: json.dumps(asdict(found))}
+    verdict = fidelity(model)
+    return {} if verdict is None else {_VERDICT: json.dumps(asdict(verdict))}
 
 
 def from_checkpoint(checkpoint: Any) -> dict[str, Any]:
@@ -76,34 +84,50 @@ def from_checkpoint(checkpoint: Any) -> dict[str, Any]:
 
 def parse(text: str, tensors: Mapping[str, Tensor], source: str) -> dict[str, Any]:
     """Check the description against its schema and the tensors, and return it."""
+    damaged = ValueError(f"{source} is damaged: its description or its checksum is wrong")
     try:
         description = json.loads(text)
         version = description["version"]
         newer = version > VERSION
-        whole = newer or (
-            version == VERSION
-            and description["crc32"] == checksum(tensors)
-            and all(isinstance(reason, str) for reason in description["notes"].values())
-            and all(
-                isinstance(block["options"], dict)
-                and isinstance(block["rank"], int)
-                and isinstance(block["error"], float | None)
-                and block["form"] in FORMS
-                for block in description["blocks"].values()
-            )
-        )
-        if not newer and description.get("fidelity") is not None:
-            later = {**description.get("verdict", {}), **description.get("trust", {})}
-            found = Fidelity(**description["fidelity"], **later)
-            _ = str(found), found.details()  # which fail on wrong fields
-            description["fidelity"] = found
+        whole = not newer and _is_whole(description, tensors)
+        if whole:
+            description["fidelity"] = _read_fidelity(description)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        newer = whole = False
+        raise damaged from None
     if newer:
         raise ValueError(
             f"{source} has format version {version}, and this release reads up to {VERSION}; "
             "upgrade frappe-compress"
         )
     if not whole:
-        raise ValueError(f"{source} is damaged: its description or its checksum is wrong")
+        raise damaged
     return dict(description)
+
+
+def _is_whole(description: dict[str, Any], tensors: Mapping[str, Tensor]) -> bool:
+    return (
+        description["version"] == VERSION
+        and description["crc32"] == checksum(tensors)
+        and all(isinstance(reason, str) for reason in description["notes"].values())
+        and all(map(_is_block, description["blocks"].values()))
+    )
+
+
+def _is_block(entry: dict[str, Any]) -> bool:
+    return (
+        isinstance(entry["options"], dict)
+        and isinstance(entry["rank"], int)
+        and isinstance(entry["error"], float | None)
+        and entry["form"] in FORMS
+    )
+
+
+def _read_fidelity(description: dict[str, Any]) -> Fidelity | None:
+    if description.get("fidelity") is None:
+        return None
+    later = {**description.get("verdict", {}), **description.get("trust", {})}
+    verdict = Fidelity(**description["fidelity"], **later)
+    # Putting it into words fails on fields of the wrong type.
+    str(verdict)
+    verdict.details()
+    return verdict

@@ -44,7 +44,8 @@ def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
     inner = unwrap(model)
     state, description = read_weights(source)
     state = _without_prefix(inner, in_own_names(inner, state, source))
-    stock, blocks = Support.of(inner).stock, description.get("blocks", {})
+    stock = Support.of(inner).stock
+    blocks = description.get("blocks", {})
     layers = {name: stock.get(layer, layer) for name, layer in named_layers(inner).items()}
     for name, block in blocks.items():
         if name in layers and options(layers[name]) != block["options"]:
@@ -74,56 +75,69 @@ def layers_for(
     """The replacements that make ``model`` fit ``state``. Shapes tell a block's rank and form."""
     replacements: dict[nn.Module, nn.Module] = {}
     for name, layer in named_layers(model).items():
-        stages = 0
-        while f"{name}.{stages}.weight" in state:
-            stages += 1
         dense = stock.get(layer)
         if isinstance(layer, CPBlock):
-            own = {key: value.shape for key, value in layer.state_dict(prefix=f"{name}.").items()}
-            given = {
-                k: getattr(v, "shape", None) for k, v in state.items() if k.startswith(f"{name}.")
-            }
-            if own == given:
+            if _fits(layer, f"{name}.", state):
                 continue
-            dense = replacements[layer] = layer._original()
+            dense = layer._original()
+            replacements[layer] = dense
         first = state.get(f"{name}.0.weight")
-        if isinstance(first, Tensor) and first.ndim > 1 and dense is not None:
-            turned = stages == 2 and isinstance(dense, Transposed)  # its first layer is transposed
-            rank = max(1, first.shape[1] if turned else len(first) // getattr(dense, "groups", 1))
-            bias = f"{name}.{stages - 1}.bias" in state
-            replacements[layer] = empty_block(dense, rank, "cp4" if stages > 3 else "cp3", bias)
+        if dense is None or not isinstance(first, Tensor) or first.ndim < 2:
+            continue
+        stages = 1
+        while f"{name}.{stages}.weight" in state:
+            stages += 1
+        if stages == 2 and isinstance(dense, Transposed):  # its first layer is transposed too
+            rank = first.shape[1]
+        else:
+            rank = len(first) // getattr(dense, "groups", 1)
+        form = "cp4" if stages > 3 else "cp3"
+        bias = f"{name}.{stages - 1}.bias" in state
+        replacements[layer] = empty_block(dense, max(rank, 1), form, bias)
     return replacements
+
+
+def _fits(block: CPBlock, prefix: str, state: Mapping[str, Any]) -> bool:
+    own = {key: value.shape for key, value in block.state_dict(prefix=prefix).items()}
+    given = {key: getattr(state[key], "shape", None) for key in state if key.startswith(prefix)}
+    return own == given
 
 
 def _without_prefix(model: nn.Module, state: dict[str, Any]) -> dict[str, Any]:
     """Find the part of ``state`` that is this model, whatever wrapped it when it was saved."""
     own = [plain_name(name) for name in model.state_dict()]
-    first = own[0].rpartition(".")[0] if own else ""
-    endings = (*own[:1], f"{first}.0.weight")
-    found = {name.removesuffix(end) for name in state for end in endings if name.endswith(end)}
+    endings = [own[0], _in_block(own[0])] if own else []
+    prefixes = {name.removesuffix(end) for name in state for end in endings if name.endswith(end)}
+    if not prefixes:
+        # The model's own loader may still know the names, less the usual prefix.
+        for usual in ("module.", "model."):
+            everywhere = all(name.startswith(usual) for name in state)
+            if everywhere and not any(name.startswith(usual) for name in own):
+                return _under(usual, state)
 
     def merit(prefix: str) -> tuple[int, bool]:
-        hits = sum(
-            prefix + name in state or f"{prefix}{name.rpartition('.')[0]}.0.weight" in state
-            for name in own
-        )
+        hits = sum(prefix + name in state or prefix + _in_block(name) in state for name in own)
         return hits, set(prefix.split(".")) <= _USUAL_PREFIXES
 
-    # If no name is known, the model's own loader may still know them, less the usual prefix.
-    usual = [p for p in ("module.", "model.") if all(name.startswith(p) for name in state)]
-    if usual and not found and not any(name.startswith(usual[0]) for name in own):
-        return renamed(state, lambda name: name.removeprefix(usual[0]))
+    candidates = {"", *(prefix for prefix in prefixes if prefix.endswith("."))}
     best, *others = sorted(
-        {"", *(p for p in found if p.endswith("."))},
-        key=lambda p: (merit(p), -len(p)),
-        reverse=True,
+        candidates, key=lambda prefix: (merit(prefix), -len(prefix)), reverse=True
     )
     if best and others and merit(best) == merit(others[0]):
         raise ValueError(
             f"source holds this model twice, under {best!r} and {others[0]!r}; "
             "pass a state_dict with only one of them"
         )
-    return renamed(state, lambda name: name.removeprefix(best) if name.startswith(best) else None)
+    return _under(best, state)
+
+
+def _in_block(name: str) -> str:
+    """The first weight of the block that would replace the layer with this parameter."""
+    return f"{name.rpartition('.')[0]}.0.weight"
+
+
+def _under(prefix: str, state: dict[str, Any]) -> dict[str, Any]:
+    return renamed(state, lambda name: name[len(prefix) :] if name.startswith(prefix) else None)
 
 
 def _load_state(model: nn.Module, state: dict[str, Any]) -> None:
@@ -131,26 +145,36 @@ def _load_state(model: nn.Module, state: dict[str, Any]) -> None:
     current: Any = model.state_dict(keep_vars=True)
     actual = {plain_name(name): name for name in current}
     given: Any = renamed(state, lambda name: actual.get(name, name))
-    for name, value in current.items():  # a file holds tied weights under one of their names
-        twins = (other for other in actual.values() if current[other] is value and other in given)
-        if name not in given and (twin := next(twins, None)):
-            given[name] = given[twin]
+    tied: dict[int, Any] = {}  # a file holds tied weights under one of their names
+    for name in current:
+        if name in given:
+            tied.setdefault(id(current[name]), given[name])
+    for name, value in current.items():
+        if name not in given and id(value) in tied:
+            given[name] = tied[id(value)]
     if not getattr(given, "_metadata", None) and given.keys() == current.keys():
         given._metadata = current._metadata  # the same names, so the same versions of modules
     try:
         missing, extra = model.load_state_dict(given, strict=False)
     except RuntimeError as error:
-        changed = [
-            f"{name!r} is {tuple(value.shape)} here, but {tuple(given[name].shape)} there"
-            for name, value in current.items()
-            if isinstance(given.get(name), Tensor) and not is_lazy(value)
-            if given[name].shape != value.shape
-        ]
-        raise _mismatch("; ".join(changed[:3]) or str(error)) from error
+        raise _mismatch(_other_shapes(current, given) or str(error)) from error
     missing = [name for name in missing if not name.endswith("num_batches_tracked")]
-    kinds = ("weights are missing", missing), ("weights have no place", extra)
-    if problems := [f"{len(names)} {kind}, such as {names[0]!r}" for kind, names in kinds if names]:
+    problems = []
+    if missing:
+        problems.append(f"{len(missing)} weights are missing, such as {missing[0]!r}")
+    if extra:
+        problems.append(f"{len(extra)} weights have no place, such as {extra[0]!r}")
+    if problems:
         raise _mismatch("; ".join(problems))
+
+
+def _other_shapes(current: Mapping[str, Any], given: Mapping[str, Any]) -> str:
+    changed = []
+    for name, here in current.items():
+        there = given.get(name)
+        if isinstance(there, Tensor) and not is_lazy(here) and there.shape != here.shape:
+            changed.append(f"{name!r} is {tuple(here.shape)} here, but {tuple(there.shape)} there")
+    return "; ".join(changed[:3])
 
 
 def _mismatch(detail: str) -> ValueError:

@@ -23,7 +23,8 @@ def save(model: nn.Module, path: PathLike) -> None:
     from safetensors.torch import save_file
 
     check_model(model)
-    tensors = {plain_name(n): _storable(n, v) for n, v in unwrap(model).state_dict().items()}
+    state = unwrap(model).state_dict()
+    tensors = {plain_name(name): _storable(name, value) for name, value in state.items()}
     with replacing(path) as scratch:
         try:
             save_file(tensors, scratch, describe(model, tensors))

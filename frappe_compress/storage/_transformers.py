@@ -17,26 +17,40 @@ def in_own_names(model: Any, state: dict[str, Any], source: Any) -> dict[str, An
     library = sys.modules.get("transformers")  # if it was never imported, the model is not its
     if library is None or not isinstance(model, library.PreTrainedModel):
         return state
-    own, names = model.state_dict(), {}
-    with suppress(ImportError):  # before version 5, nothing is renamed on saving
-        from transformers.core_model_loading import revert_weight_conversion
-
-        by_id = {id(value): name for name, value in own.items()}
-        saved = revert_weight_conversion(model, dict(own)).items()
-        names = {name: by_id[id(value)] for name, value in saved if id(value) in by_id}
-    layers = {a.removesuffix(".weight"): b.removesuffix(".weight") for a, b in names.items()}
+    own = model.state_dict()
+    names = _own_names(model, own)
+    layers = {
+        saved.removesuffix(".weight"): name.removesuffix(".weight") for saved, name in names.items()
+    }
 
     def rename(name: str) -> str:
-        if name in own or name in names:
-            return name if name in own else names[name]
+        if name in own:
+            return name
+        if name in names:
+            return names[name]
         layer, *part = name.rsplit(".", 2)  # in a block: its stage, and the kind of parameter
         return ".".join([layers.get(layer, layer), *part])
 
+    def has_place(name: str) -> bool:
+        layer = name.rsplit(".", 2)[0]
+        return name in own or f"{layer}.weight" in own
+
     state = renamed(state, rename)
-    strange = [n for n in state if n not in own and f"{n.rsplit('.', 2)[0]}.weight" not in own]
-    if strange and isinstance(source, str | Path) and Path(source, "config.json").is_file():
+    is_folder = isinstance(source, str | Path) and Path(source, "config.json").is_file()
+    if is_folder and not all(map(has_place, state)):
         with suppress(RuntimeError):  # other sizes, which load then reports
             dense: nn.Module
-            dense, found = type(model).from_pretrained(source, output_loading_info=True)
-            return state if found["missing_keys"] else dense.state_dict()
+            dense, loading = type(model).from_pretrained(source, output_loading_info=True)
+            return state if loading["missing_keys"] else dense.state_dict()
     return state
+
+
+def _own_names(model: Any, own: dict[str, Any]) -> dict[str, str]:
+    """By the names that ``save_pretrained`` gives them."""
+    try:
+        from transformers.core_model_loading import revert_weight_conversion
+    except ImportError:  # before version 5, nothing is renamed on saving
+        return {}
+    by_id = {id(value): name for name, value in own.items()}
+    saved = revert_weight_conversion(model, dict(own))
+    return {name: by_id[id(value)] for name, value in saved.items() if id(value) in by_id}

@@ -61,12 +61,14 @@ def read_weights(
         return _state_dict(source, "source"), _format.from_checkpoint(source)
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise TypeError(f"source must be a path or a state_dict, got {type(source).__name__}")
-    if (path := Path(source)).is_dir():
+    path = Path(source)
+    if path.is_dir():
         return _read_folder(path)
     with reading(path, "weights"):
         with path.open("rb") as file:
             start = file.read(9)
-        if (zipped := start.startswith(b"PK\x03\x04")) or start[8:] != b"{":
+        zipped = start.startswith(b"PK\x03\x04")
+        if zipped or start[8:] != b"{":
             content = _unpickle(path, zipped, device)
             return _state_dict(content, str(path)), _format.from_checkpoint(content)
         tensors, metadata = _read_safetensors(path, int.from_bytes(start[:8], "little"), device)
@@ -80,13 +82,15 @@ def _read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     for name in _FOLDER_FILES:
         if (folder / name).is_file():
             return read_weights(folder / name)
-        if (index := folder / f"{name}.index.json").is_file():
+        index = folder / f"{name}.index.json"
+        if index.is_file():
             with reading(index, "shard index"):
-                shards = {
-                    Path(n).name for n in json.loads(index.read_bytes())["weight_map"].values()
-                }
-            parts = (read_weights(folder / shard)[0] for shard in sorted(shards))
-            return {key: value for part in parts for key, value in part.items()}, {}
+                homes = json.loads(index.read_bytes())["weight_map"]
+                shards = {Path(home).name for home in homes.values()}
+            state: dict[str, Any] = {}
+            for shard in sorted(shards):
+                state |= read_weights(folder / shard)[0]
+            return state, {}
     raise IsADirectoryError(f"{folder} is a folder, and holds none of {', '.join(_FOLDER_FILES)}")
 
 
@@ -104,7 +108,7 @@ def _read_safetensors(
         with path.open("rb") as start:
             entries = json.loads(start.read(8 + header)[8:])
         entries.pop("__metadata__", None)
-        return {name: torch.empty(e["shape"], device=device) for name, e in entries.items()}, {}
+        return {name: torch.empty(entries[name]["shape"], device=device) for name in entries}, {}
     with safe_open(path, "pt") as file:
         names = file.keys()
         return {name: file.get_tensor(name) for name in names}, file.metadata() or {}
@@ -141,13 +145,12 @@ def _unpickle(path: Path, zipped: bool, device: str) -> Any:
         with torch.serialization.safe_globals([*map(_stand_in, foreign)]), path.open("rb") as file:
             return torch.load(file, map_location=device, weights_only=True, mmap=False)
     except (pickle.UnpicklingError, ValueError) as error:
+        names = foreign or re.findall(r"GLOBAL (\S+)", str(error))
         if "torchscript" in str(error):
             cause = "is a TorchScript model"
         elif f"Unsupported operand {pickle.FRAME[0]}" in str(error):
             cause = "seems to use a pickle_protocol above 3, which torch cannot read safely"
-        elif isinstance(error, pickle.UnpicklingError) and (
-            names := foreign or re.findall(r"GLOBAL (\S+)", str(error))
-        ):
+        elif isinstance(error, pickle.UnpicklingError) and names:
             cause = f"holds a pickled model or object ({names[0]})"
         else:
             raise FileError(f"{path} is cut off, damaged or not a weights file") from error
@@ -156,14 +159,16 @@ def _unpickle(path: Path, zipped: bool, device: str) -> Any:
 
 def renamed(state: Mapping[str, Any], rename: Callable[[str], str | None]) -> dict[str, Any]:
     """``state`` under other names, and without those that get None. Modules keep their versions."""
-    result: Any = OrderedDict(
-        (new, v) for n, v in state.items() if (new := rename(str(n))) is not None
-    )
-    result._metadata = {
-        new.removesuffix("."): version
-        for name, version in getattr(state, "_metadata", {}).items()
-        if (new := rename(f"{name}." if name else "")) is not None
-    }
+    result: Any = OrderedDict()
+    result._metadata = {}
+    for name, value in state.items():
+        new = rename(str(name))
+        if new is not None:
+            result[new] = value
+    for module, version in getattr(state, "_metadata", {}).items():
+        new = rename(f"{module}." if module else "")
+        if new is not None:
+            result._metadata[new.removesuffix(".")] = version
     return result  # type: ignore[no-any-return]
 
 

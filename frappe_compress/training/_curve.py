@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 from frappe_compress._files import PathLike
 
@@ -24,6 +25,12 @@ class Point:
     macs: int
     before: float
     after: float | None = None
+
+
+def _read_point(entry: dict[str, Any]) -> Point:
+    after = None if entry["after"] is None else float(entry["after"])
+    costs = int(entry["params"]), int(entry["macs"])
+    return Point(int(entry["rank"]), *costs, float(entry["before"]), after)
 
 
 @dataclass(frozen=True)
@@ -87,16 +94,7 @@ class Curve:
                 raise ValueError(
                     f"it has format version {data['version']}; upgrade frappe-compress"
                 )
-            points = [
-                Point(
-                    int(p["rank"]),
-                    int(p["params"]),
-                    int(p["macs"]),
-                    float(p["before"]),
-                    None if p["after"] is None else float(p["after"]),
-                )
-                for p in data["points"]
-            ]
+            points = map(_read_point, data["points"])
             return cls(
                 [str(name) for name in data["layers"]],
                 float(data["dense"]),
@@ -113,16 +111,18 @@ class Curve:
             raise ValueError(f"{path} is damaged or not a sweep's file ({cause})") from error
 
     def __str__(self) -> str:
-        style, width = ".2f" if abs(self.dense) >= 10 else ".4g", max(9, len(self.metric))
+        style = ".2f" if abs(self.dense) >= 10 else ".4g"
+        width = max(9, len(self.metric))
 
         def line(rank: object, params: str, macs: str, before: str, after: str = "") -> str:
             return f"{rank!s:>6} {params:>12} {macs:>14} {before:>{width}} {after:>11}"
 
         lines = [line("rank", "params", "MACs", self.metric, "fine-tuned")]
-        for p in self.points:
-            scores = ("" if score is None else f"{score:{style}}" for score in (p.before, p.after))
-            mark = "  <- knee" if p.rank == self.knee else ""
-            lines.append(line(p.rank, f"{p.params:,}", f"{p.macs:,}", *scores) + mark)
+        for point in self.points:
+            before = f"{point.before:{style}}"
+            after = "" if point.after is None else f"{point.after:{style}}"
+            text = line(point.rank, f"{point.params:,}", f"{point.macs:,}", before, after)
+            lines.append(f"{text}  <- knee" if point.rank == self.knee else text)
         lines.append(line("dense", f"{self.params:,}", f"{self.macs:,}", f"{self.dense:{style}}"))
         if self.knee is None:
             lines.append(f"No rank is within {self.drop:g} of the dense model's {self.metric}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sized
 from typing import Any, cast
 
@@ -21,7 +22,9 @@ class Feed:
 
     def __init__(self, reader: Reader, data: Any, hold_out: bool) -> None:
         """With ``hold_out``, unlabelled data that can be divided keeps a part back for checks."""
-        self.reader, self.process, self.processes = reader, 0, 1
+        self.reader = reader
+        self.process = 0
+        self.processes = 1
         data = repeatable(data)
         self.source: Any = cast(Any, reader.source(data, shuffle=True))
         self.held: Any = None
@@ -39,29 +42,30 @@ class Feed:
             raise reader.empty()
 
     def _divide(self, data: Any) -> None:
-        data = self.source if isinstance(self.source, Batch) else data
-        if not isinstance(data, Batch | Dataset | list | tuple) or isinstance(
-            data, IterableDataset
+        if isinstance(self.source, Batch):
+            data = self.source
+        if isinstance(data, IterableDataset) or not isinstance(
+            data, Batch | Dataset | list | tuple
         ):
             return
         order = torch.randperm(len(data), device="cpu").tolist()  # type: ignore[arg-type]
-        if cut := len(order) // _HELD_OUT:
-            self.held, self.source = (
-                self.reader.source(_part(data, sorted(rows)), shuffle=True)
-                for rows in (order[:cut], order[cut:])
-            )
+        cut = len(order) // _HELD_OUT
+        if cut:
+            self.held = self.reader.source(_part(data, sorted(order[:cut])), shuffle=True)
+            self.source = self.reader.source(_part(data, sorted(order[cut:])), shuffle=True)
 
     def __len__(self) -> int:
         return self._length
 
     def batches(self) -> Iterator[Batch]:
-        if not isinstance(whole := self.source, Batch):
-            yield from self.reader.batches(self.source)
-        elif len(whole):
+        source = self.source
+        if not isinstance(source, Batch):
+            yield from self.reader.batches(source)
+        elif len(source):
             # Even batches, since batch norm cannot train on a last batch of one.
-            parts = min(-(-len(whole) // batch_size(whole)), max(len(whole) // 2, 1))
-            for rows in torch.randperm(len(whole), device="cpu").tensor_split(parts):
-                yield whole[rows.tolist()]
+            count = min(math.ceil(len(source) / batch_size(source)), max(len(source) // 2, 1))
+            for rows in torch.randperm(len(source), device="cpu").tensor_split(count):
+                yield source[rows.tolist()]
 
     def checks(self) -> Iterator[Batch]:
         """A few batches to judge progress on: held-out ones if there are any."""

@@ -18,6 +18,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from frappe_compress._checks import check_count, check_model, check_seed
 from frappe_compress._state import in_eval, quiet, seeded, set_modes
+from frappe_compress._warn import warn
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._reader import Reader, repeatable
@@ -161,9 +162,7 @@ def _renew_verdict(
     try:
         verdict = against_teacher(model, teacher, feed.reader, data, passes, seed)
     except Exception as error:  # validation data may be for the user's metric alone
-        warnings.warn(
-            f"the fine-tuned model could not be compared with its teacher: {error}", stacklevel=3
-        )
+        warn(f"the fine-tuned model could not be compared with its teacher: {error}")
         return
     set_fidelity(model, verdict)
     _log.info("after fine-tuning: %s", verdict)

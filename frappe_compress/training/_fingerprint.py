@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,8 +13,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from frappe_compress._state import seeded
-from frappe_compress.data._batch import Batch, leaves
+from frappe_compress.data._batch import Batch
 from frappe_compress.data._reader import BATCH, Reader
+from frappe_compress.data._tree import leaves
 from frappe_compress.storage._format import checksum
 
 _MOST_BATCHES = 4096  # of a source, which may be endless
@@ -23,19 +25,18 @@ def fingerprint(reader: Reader, settings: Any, sources: Sequence[Any]) -> str:
     """A digest of the weights, the settings, and every input and label."""
     sums = [_checksum(_weights(reader))]
     for source in sources:
+        batches = () if source is None else reader.batches(source)
         with seeded(0):
-            batches = () if source is None else reader.batches(source)
-            sums += [
-                _checksum(dict(enumerate(_tensors(batch))))
-                for batch, _ in zip(batches, range(_MOST_BATCHES), strict=False)
-            ]
+            for batch in itertools.islice(batches, _MOST_BATCHES):
+                sums.append(_checksum(dict(enumerate(_tensors(batch)))))
         sums.append(0)
     return _digest((settings, sums))
 
 
 def first_fingerprint(reader: Reader, settings: Any, sources: Sequence[Any]) -> str:
     """The digest of the first release, which saw only each source's size and first inputs."""
-    tensors, sizes = _weights(reader), []
+    tensors = _weights(reader)
+    sizes = []
     for index, source in enumerate(sources):
         if source is not None:
             read = reader.source(source)
@@ -49,7 +50,8 @@ def first_fingerprint(reader: Reader, settings: Any, sources: Sequence[Any]) -> 
 
 
 def _weights(reader: Reader) -> dict[Any, Tensor]:
-    return {name: v for name, v in reader.model.state_dict().items() if isinstance(v, Tensor)}
+    state = reader.model.state_dict()
+    return {name: value for name, value in state.items() if isinstance(value, Tensor)}
 
 
 def _tensors(batch: Batch) -> Iterator[Tensor]:
@@ -58,7 +60,9 @@ def _tensors(batch: Batch) -> Iterator[Tensor]:
 
 
 def _checksum(tensors: dict[Any, Tensor]) -> int:
-    return checksum({str(name): v.detach().cpu().contiguous() for name, v in tensors.items()})
+    return checksum(
+        {str(name): value.detach().cpu().contiguous() for name, value in tensors.items()}
+    )
 
 
 def _digest(value: Any) -> str:

@@ -24,21 +24,26 @@ class Ledger:
         self, empty: Curve, path: Path | None, peers: Peers, older: Callable[[], str]
     ) -> None:
         """``older`` gives the fingerprint that the first release would have written."""
-        self.empty, self.path, self.peers = empty, path, peers
+        self.empty = empty
+        self.path = path
+        self.peers = peers
         self.points: dict[int, Point] = {}
-        for file in [] if path is None else [path, *self._parts(path)]:
-            if file.exists():
-                earlier = Curve.read(file)
-                # A changed dense score reveals what the fingerprint misses, such as a new metric.
-                alike = math.isclose(earlier.dense, empty.dense, rel_tol=2e-3)
-                known = earlier.fingerprint == empty.fingerprint or earlier.fingerprint == older()
-                if not (alike and known):
-                    raise OtherSweepError(
-                        f"{file} is from a sweep with another model, data or settings; "
-                        "delete it, or choose another output"
-                    )
-                self.points.update({point.rank: point for point in earlier.points})
+        if path is not None:
+            for file in filter(Path.exists, [path, *self._parts(path)]):
+                self._resume(file, older)
         self._share()
+
+    def _resume(self, file: Path, older: Callable[[], str]) -> None:
+        earlier = Curve.read(file)
+        # A changed dense score reveals what the fingerprint misses, such as a new metric.
+        alike = math.isclose(earlier.dense, self.empty.dense, rel_tol=2e-3)
+        known = earlier.fingerprint == self.empty.fingerprint or earlier.fingerprint == older()
+        if not (alike and known):
+            raise OtherSweepError(
+                f"{file} is from a sweep with another model, data or settings; "
+                "delete it, or choose another output"
+            )
+        self.points.update({point.rank: point for point in earlier.points})
 
     @staticmethod
     def _parts(path: Path) -> list[Path]:
@@ -63,5 +68,6 @@ class Ledger:
         if not self.peers.index:
             self._write()
         self.peers.exchange(None)  # wait until the merged file is written
-        for part in [] if self.path is None else self._parts(self.path):
-            part.unlink(missing_ok=True)
+        if self.path is not None:
+            for part in self._parts(self.path):
+                part.unlink(missing_ok=True)

@@ -55,7 +55,9 @@ class Objective:
         loss: Loss | None,
         batches: Sequence[Batch],
     ) -> None:
-        self._model, self._teacher, self._loss = model, teacher, loss
+        self._model = model
+        self._teacher = teacher
+        self._loss = loss
         self._norms = [module for module in model.modules() if isinstance(module, _BatchNorm)]
         self.task: str | None = None
         self._balance: float | None = None
@@ -64,7 +66,7 @@ class Objective:
             raise no_labels("data", "; or pass teacher=")
         with torch.no_grad(), in_eval(model):
             if labelled and loss is None:
-                self._choose([(self._first_run(model, b)[0], b) for b in batches])
+                self._choose([(self._first_run(model, batch)[0], batch) for batch in batches])
             if teacher is not None:
                 answers = [from_values(self._first_run(teacher, batch)) for batch in batches]
                 outputs = decided_outputs(model, answers[0].logits)
@@ -119,9 +121,10 @@ class Objective:
         if hard is None:
             return soft
         if self._balance is None:  # other losses have other units, so start them at one size
-            sizes = max(soft.item(), 1e-4), abs(hard.item()) or 1.0
-            self._balance = 1.0 if self.task == MULTICLASS else sizes[1] / sizes[0]
-        return torch.lerp(soft * self._balance, hard, _LABEL_SHARE if self._loss is None else 0.5)
+            ratio = (abs(hard.item()) or 1.0) / max(soft.item(), 1e-4)
+            self._balance = 1.0 if self.task == MULTICLASS else ratio
+        label_share = _LABEL_SHARE if self._loss is None else 0.5
+        return torch.lerp(soft * self._balance, hard, label_share)
 
     def _against_labels(self, raw: Any, batch: Batch) -> Tensor:
         target = batch.target_on(all_tensors(raw)[0].device)
@@ -138,7 +141,8 @@ class Objective:
             labels = class_numbers(output, target)
             total = F.cross_entropy(self._logits(output), labels, reduction="sum")
             return total / (labels != IGNORED).sum().clamp_min(1)
-        known = ~is_void(target := target.reshape(output.shape), 2)
+        target = target.reshape(output.shape)
+        known = ~is_void(target, 2)
         logits = output.logit(1e-6) if self._probabilities else output
         losses = F.binary_cross_entropy_with_logits(logits, target.to(output), reduction="none")
         return losses[known].sum() / known.sum().clamp_min(1)

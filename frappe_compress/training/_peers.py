@@ -21,9 +21,8 @@ class Peers:
     def __init__(self) -> None:
         self.index, self.count, self._store = 0, 1, None
         if dist.is_available() and dist.is_torchelastic_launched():
-            self._store, self.index, self.count = next(
-                rendezvous("env://", timeout=timedelta(days=7))
-            )
+            meeting = rendezvous("env://", timeout=timedelta(days=7))
+            self._store, self.index, self.count = next(meeting)
 
     def exchange(self, value: Any) -> list[Any]:
         """Wait for every process, and return the JSON value that each gave."""

@@ -73,22 +73,22 @@ def sweep(
     check_model(model)
     Settings(form, solver, seed)
     check_count(epochs, "epochs")
-    if not isinstance(ranks, Iterable) or not (
-        wanted := sorted({check_rank(r, "ranks") for r in ranks})
-    ):
+    given = ranks if isinstance(ranks, Iterable) else ()
+    wanted = sorted({check_rank(rank, "ranks") for rank in given})
+    if not wanted:
         raise ValueError("ranks must list at least one rank, as in [8, 16, 32]")
     check_drop(drop)
     path = None if output is None else check_destination(output)
     dense = unwrap(model)
     data, train, calibration = map(repeatable, (data, train, calibration))
     names = list(select(dense, layer).layers)
-    scorer, score = Scorer(metric, forward), partial(evaluate, metric=metric, forward=forward)
-    baseline, reader = score(dense, data), Reader(dense, forward, "data")
+    scorer = Scorer(metric, forward)
+    score = partial(evaluate, metric=metric, forward=forward)
+    baseline = score(dense, data)
+    reader = Reader(dense, forward, "data")
     example = reader.first(data)[:1]
-    settings, sources = (
-        (names, form, solver, seed, train is not None and epochs),
-        (data, train, calibration),
-    )
+    settings = names, form, solver, seed, train is not None and epochs
+    sources = data, train, calibration
     identity = fingerprint(reader, (settings, scorer.name, Scorer(loss).name), sources)
     costs = count_parameters(dense), profile(dense, example, "data").macs
     empty = Curve(names, baseline, *costs, drop, [], identity, scorer.name, scorer.higher_is_better)
@@ -99,9 +99,8 @@ def sweep(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", FAR)  # low ranks are meant to be poor
             compress(small, names, rank=rank, forward=forward, seed=seed, progress=False, **options)
-        point = Point(
-            rank, count_parameters(small), profile(small, example).macs, score(small, data)
-        )
+        macs = profile(small, example).macs
+        point = Point(rank, count_parameters(small), macs, score(small, data))
         if train is None:
             return point
         small.requires_grad_()
@@ -118,11 +117,11 @@ def sweep(
         )
         return replace(point, after=score(small, data))
 
-    ledger = Ledger(empty, path, Peers(), lambda: first_fingerprint(reader, settings, sources))
-    mine = [rank for rank in wanted if rank not in ledger.points][
-        ledger.peers.index :: ledger.peers.count
-    ]
-    for rank in tqdm(mine, "sweep", unit="rank", disable=not progress or ledger.peers.index > 0):
+    peers = Peers()
+    ledger = Ledger(empty, path, peers, lambda: first_fingerprint(reader, settings, sources))
+    remaining = [rank for rank in wanted if rank not in ledger.points]
+    mine = remaining[peers.index :: peers.count]
+    for rank in tqdm(mine, "sweep", unit="rank", disable=not progress or peers.index > 0):
         ledger.add(measure(rank))
     ledger.finish()
     return replace(empty, points=[ledger.points[rank] for rank in wanted])

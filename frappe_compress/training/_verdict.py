@@ -31,7 +31,8 @@ def is_compressed_from(model: nn.Module, teacher: nn.Module) -> bool:
     mine, theirs = named_layers(model), named_layers(teacher)
     if mine.keys() != theirs.keys():
         return False
-    return any(isinstance(mine[n], CPBlock) and not isinstance(theirs[n], CPBlock) for n in mine)
+    blocks = [name for name, layer in mine.items() if isinstance(layer, CPBlock)]
+    return not all(isinstance(theirs[name], CPBlock) for name in blocks)
 
 
 def against_teacher(
@@ -53,11 +54,14 @@ def against_teacher(
         samples = sample_for_verdict(teacher, source, Settings(seed=seed, outputs=outputs))
         answer: Run = partial(answer_on, model)
         if file is not None:
-            samples, answer = samples.for_files(teacher), file.answer
-        judge, batches = samples.judge, samples.batches(samples.verdict, "streamed")
+            samples = samples.for_files(teacher)
+            answer = file.answer
+        judge = samples.judge
+        batches = samples.batches(samples.verdict, "streamed")
         if passes:
             batches = (replace(batch, target=None) for batch in batches)  # it has learnt those
             cause = "training has seen these inputs; pass validation= to finetune for others"
             judge = replace(judge, doubts=(*judge.doubts, Doubt(cause, math.sqrt(1 + passes))))
-        verdict = judge.compare((b, answer(b), answer_on(teacher, b)) for b in batches)
+        runs = ((batch, answer(batch), answer_on(teacher, batch)) for batch in batches)
+        verdict = judge.compare(runs)
     return replace(verdict, held_out=not passes)

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 import numbers
 import statistics
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
+from frappe_compress._warn import warn
 from frappe_compress.model._select import listed
 from frappe_compress.pipeline._job import Job, Ranks
-from frappe_compress.pipeline.rules._loop import Goal, settle
+from frappe_compress.pipeline._needs import Needs
+from frappe_compress.pipeline.rules._loop import Trials, best_within_cost
 from frappe_compress.pipeline.rules._menus import Menus, explain
-from frappe_compress.pipeline.rules._search import cheapest
 from frappe_compress.runtime._stopwatch import TORCH, check_runtime
 
 _WINDOW = (0.96, 1.02)  # a time within these multiples of the budget ends the search
@@ -66,9 +66,15 @@ class Budget:
             )
 
     def _target(self) -> tuple[str, Any]:
-        return next(
-            (n, v) for n in ("macs", "params", "latency") if (v := getattr(self, n)) is not None
-        )
+        shares = {"macs": self.macs, "params": self.params, "latency": self.latency}
+        return next((unit, share) for unit, share in shares.items() if share is not None)
+
+    @property
+    def _needs(self) -> Needs:
+        unit, _ = self._target()
+        size_for = {"macs": "macs", "latency": "time"}.get(unit)
+        share = self.macs or self.latency
+        return Needs(size_for=size_for, share=share, example_input=self.example_input)
 
     def ranks(self, job: Job) -> Ranks:
         unit, share = self._target()
@@ -87,49 +93,59 @@ def _staying_dense(job: Job) -> str:
 def _counted(job: Job, unit: str, share: float) -> Ranks:
     menus = Menus(job, unit)
     if share < menus.smallest:
+        smallest = min(math.ceil(menus.smallest * 1e4 + 1e-9) / 1e4, 1)
         raise ValueError(
             f"Budget({unit}={share:.4g}) is impossible: the smallest possible is "
-            f"{unit}={min(math.ceil(menus.smallest * 1e4 + 1e-9) / 1e4, 1):.4f}, with every "
-            "selected layer at rank 1. Raise it, or select more layers (linear ones must be named)."
-            + _staying_dense(job)
+            f"{unit}={smallest:.4f}, with every selected layer at rank 1. Raise it, or select more "
+            f"layers (linear ones must be named).{_staying_dense(job)}"
         )
     budget = share * menus.dense
-    return settle(job, menus, Goal(True, menus.cost, budget * (1 + 1e-12), budget, 0.0, 3)) or {}
+    trials = Trials(measure=menus.cost, limit=budget * (1 + 1e-12), near=0.0, most=3)
+    return best_within_cost(job, menus, trials, budget) or {}
 
 
 def _timed(job: Job, runtime: str, share: float) -> Ranks:
     """Runtimes fuse layers and change layouts, so each plan is timed as a whole."""
     menus = Menus(job, runtime)
-    limit = min(_WINDOW[1] * share, 0.999)
-
-    def once(ranks: Ranks) -> float:
-        return menus.cost(ranks) / menus.dense
+    lowest, highest = _WINDOW
+    limit = min(highest * share, 0.999)
 
     def measure(ranks: Ranks) -> float:
-        if abs((first := once(ranks)) / share - 1) > _NEAR:
+        first = menus.share(ranks)
+        if abs(first / share - 1) > _NEAR:
             return first
-        return statistics.median([first, once(ranks), once(ranks)])
+        return statistics.median([first, menus.share(ranks), menus.share(ranks)])
 
-    fastest, settled = menus.ranks(cheapest(menus.plain())), None
+    fastest = menus.cheapest()
+    ranks = None
     # Estimating losses is slow, so first see whether even the fastest ranks miss the budget.
     if menus.smallest <= share or measure(fastest) <= limit:
-        goal = Goal(True, measure, limit, share * menus.dense, _WINDOW[0] / _WINDOW[1], 8)
-        settled = settle(job, menus, goal)
-    ranks = fastest if settled is None else settled
-    if settled is None and (least := measure(fastest)) > limit:
-        raise ValueError(
-            f"Budget(latency={share:.3g}) cannot be met in {runtime} on this machine: the best "
-            f"share reached is latency={min(math.ceil(100 * least) / 100, 1):.2f}, at the fastest "
-            "ranks." + _staying_dense(job)
-        )
-    # Taking turns cancels a slow spell only if it slows both models alike, so look once more.
+        trials = Trials(measure=measure, limit=limit, near=lowest / highest, most=8)
+        ranks = best_within_cost(job, menus, trials, share * menus.dense)
+    if ranks is None:
+        ranks = fastest
+        least = measure(fastest)
+        if least > limit:
+            reached = min(math.ceil(100 * least) / 100, 1)
+            raise ValueError(
+                f"Budget(latency={share:.3g}) cannot be met in {runtime} on this machine: the best "
+                f"share reached is latency={reached:.2f}, at the fastest ranks."
+                + _staying_dense(job)
+            )
+    _time_again(menus, ranks, share)
+    return ranks
+
+
+def _time_again(menus: Menus, ranks: Ranks, share: float) -> None:
+    """Taking turns cancels a slow spell only if it slows both models alike, so look once more."""
     missed = min((1 + _NEAR) * share, 1)
-    if once(ranks) > missed and (later := once(ranks)) > missed:
-        warnings.warn(
+    if menus.share(ranks) <= missed:
+        return
+    later = menus.share(ranks)
+    if later > missed:
+        warn(
             f"the plan met Budget(latency={share:.3g}) when it was chosen, but took "
             f"{later:.2f} of the dense model's time a little later, so times on this machine are "
             "unsteady. Leave a margin, or measure on an idle machine or on one thread; setting "
-            "FRAPPE_CACHE_DIR to an empty folder discards the times measured so far",
-            stacklevel=6,
+            "FRAPPE_CACHE_DIR to an empty folder discards the times measured so far"
         )
-    return ranks

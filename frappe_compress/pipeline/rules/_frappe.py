@@ -5,14 +5,17 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
 from frappe_compress._checks import check_choice, check_rank
+from frappe_compress._warn import warn
 from frappe_compress.blocks._layout import Layout, dense_groups
 from frappe_compress.objective._fidelity import HARMLESS, LARGE_DROP
 from frappe_compress.pipeline._job import Job, Ranks
-from frappe_compress.pipeline.rules._loop import Goal, settle
+from frappe_compress.pipeline._needs import Needs
+from frappe_compress.pipeline.rules._loop import Trials, cheapest_within_harm
 from frappe_compress.pipeline.rules._menus import Menus, explain
 from frappe_compress.rank._baselines import BASELINES, baseline_rank
 from frappe_compress.rank._estimate import METHODS, RankWarning, estimate_rank
@@ -37,6 +40,7 @@ class Frappe:
     max_rank: int | None = None
     method: str = "matched"
     cache: bool = True
+    _needs: ClassVar[Needs] = Needs(ranks_named=True)
 
     def __post_init__(self) -> None:
         check_choice(self.method, "method", METHODS)
@@ -69,6 +73,7 @@ class Baseline:
 
     method: str
     max_rank: int = 100
+    _needs: ClassVar[Needs] = Needs(ranks_named=True)
 
     def __post_init__(self) -> None:
         check_choice(self.method, "method", BASELINES)
@@ -93,8 +98,9 @@ def _each_layer(job: Job, estimate: Callable[[Tensor], int]) -> dict[str, int]:
             warnings.simplefilter("always", RankWarning)
             ranks[name] = max(map(estimate, dense_groups(layer, shape)))
         # For a whole model, inputs will check each rank, so a doubtful estimate needs no warning.
-        for warning in caught if job.named else ():
-            warnings.warn(f"layer {name!r}: {warning.message}", warning.category, stacklevel=6)
+        if job.named:
+            for warning in caught:
+                warn(f"layer {name!r}: {warning.message}", warning.category)
     return ranks
 
 
@@ -103,17 +109,22 @@ def _safeguarded(job: Job, proposed: Mapping[str, int]) -> Ranks:
     menus = Menus(job, "params" if job.inputs is None else "macs", proposed)
 
     def harm(ranks: Ranks) -> float:
-        found = job.fidelity(ranks)
-        assert found is not None
-        return found.loss / HARMLESS if found.drop is None else found.drop / (0.75 * LARGE_DROP)
+        fidelity = job.fidelity(ranks)
+        assert fidelity is not None
+        if fidelity.drop is None:
+            return fidelity.loss / HARMLESS
+        return fidelity.drop / (0.75 * LARGE_DROP)
 
     best: Ranks
-    if job.inputs is None or job.fidelity({}) is None:
-        best = menus.within_loss(_WEIGHT_LOSS if job.inputs is None else HARMLESS)
+    if job.inputs is None:
+        best = menus.within_loss(_WEIGHT_LOSS)
+    elif job.fidelity({}) is None:
+        best = menus.within_loss(HARMLESS)
     else:
         limit = _GUESSED if job.inputs == "guessed" else 1.0
+        trials = Trials(measure=harm, limit=limit, near=0.4, most=3)
+        bound = limit * HARMLESS
         # Estimates also count harm that no sample shows, so they may not rise without bound.
-        goal = Goal(False, harm, limit, limit * HARMLESS, 0.4, 3, most=8 * limit * HARMLESS)
-        best = settle(job, menus, goal) or {}
+        best = cheapest_within_harm(job, menus, trials, bound, highest=8 * bound)
     explain(job, best, "a block would change the model's outputs too much for what it saves")
     return best

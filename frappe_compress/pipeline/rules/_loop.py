@@ -1,79 +1,124 @@
-"""The one loop behind every rule: plan from estimates, measure the plan, and plan again."""
+"""The loops behind the rules: plan from estimates, measure the plan, and plan again."""
 
 from __future__ import annotations
 
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from frappe_compress.pipeline._job import Job, Ranks
 from frappe_compress.pipeline.rules._menus import Menus, estimated_loss
 
 _log = logging.getLogger("frappe_compress")
-_MOST_STEP = 8.0  # the factor by which one plan's bound may differ from the last one's
+_MOST_STEP = math.log(8)  # by which one plan's bound may differ from the last one's
 _MOST_FITS = 3  # of plans that meet a limit on cost
 _WORTH_A_FIT = 0.75  # a new plan must promise less than this share of the last one's loss
 
 Point = tuple[float, float]  # a bound on the estimates, and what the plan within it measured
 
 
-@dataclass(frozen=True)
-class Goal:
-    """A limit on one measure of a plan: either on its cost, or on the harm that it does.
+@dataclass(kw_only=True)
+class Trials:
+    """Plans that are measured against a limit, each of them once.
 
     Attributes
     ----------
-    start, most
-        The first bound, and the highest, on the estimated cost, or on the estimated loss.
     near
         A plan that uses this share of the limit ends the search.
-    tries
-        The most plans that are measured.
+    most
+        How many plans may be measured.
     """
 
-    on_cost: bool
     measure: Callable[[Ranks], float]
     limit: float
-    start: float
     near: float
-    tries: int
-    most: float = math.inf
+    most: int
+    results: list[tuple[Ranks, float]] = field(default_factory=list)
+
+    @property
+    def rounds(self) -> range:
+        """There are more than plans, since nearby bounds may give the same plan."""
+        return range(3 * self.most)
+
+    def earlier(self, ranks: Ranks) -> float | None:
+        return next((measured for plan, measured in self.results if plan == ranks), None)
+
+    def result(self, ranks: Ranks) -> float | None:
+        """What the plan measures, or None if it is new and no more may be measured."""
+        measured = self.earlier(ranks)
+        if measured is None and len(self.results) < self.most:
+            measured = self.measure(ranks)
+            self.results.append((ranks, measured))
+            _log.debug("a plan measures %.3g of %.3g", measured, self.limit)
+        return measured
+
+    def is_near(self, measured: float) -> bool:
+        return self.near * self.limit <= measured <= self.limit
+
+    def passed(self) -> list[Ranks]:
+        return [plan for plan, measured in self.results if measured <= self.limit]
 
 
-def settle(job: Job, menus: Menus, goal: Goal) -> Ranks | None:
-    """The best plan that was measured to be within the limit, if any was."""
-    choose = menus.within_cost if goal.on_cost else menus.within_loss
-    tried: list[tuple[Ranks, float]] = []
+def best_within_cost(job: Job, menus: Menus, trials: Trials, bound: float) -> Ranks | None:
+    """The plan that loses least among those whose measured cost passed, if any did.
+
+    ``bound`` is the first one on the estimated cost.
+    """
     points: list[Point] = []
     fitted: list[Ranks] = []
-    bound = goal.start
-    for _ in range(3 * goal.tries):  # nearby bounds may give the same plan
-        ranks = choose(bound)
-        if (measured := next((m for plan, m in tried if plan == ranks), None)) is None:
-            if len(tried) == goal.tries:
-                break
-            tried.append((ranks, measured := goal.measure(ranks)))
-            _log.debug("a plan within %.3g measures %.3g of %.3g", bound, measured, goal.limit)
-            if not goal.on_cost and not measured <= goal.limit and job.correct(ranks):
-                points = [(estimated_loss(job, plan), m) for plan, m in tried[:-1]]
-                bound = estimated_loss(job, ranks)
-        points.append((bound, measured))
-        if not goal.near * goal.limit <= measured <= goal.limit:
-            bound = min(next_bound(points, goal.limit, goal.near), goal.most)
+    for _ in trials.rounds:
+        ranks = menus.within_cost(bound)
+        cost = trials.result(ranks)
+        if cost is None:
+            break
+        points.append((bound, cost))
+        if not trials.is_near(cost):
+            bound = next_bound(points, trials.limit, trials.near)
             continue
         fitted.append(ranks)
-        if not goal.on_cost or len(fitted) == _MOST_FITS or not (wrong := job.correct(ranks)):
+        if len(fitted) == _MOST_FITS or not _worth_planning_again(job, menus, ranks, bound):
             break
-        if estimated_loss(job, choose(bound)) >= _WORTH_A_FIT * estimated_loss(job, ranks):
-            break
-        _log.info("planning again, since the loss was underestimated in %s", ", ".join(wrong))
-    passed = [plan for plan, measured in tried if measured <= goal.limit]
-    if not goal.on_cost:
-        return min(passed, key=menus.cost, default=None)
     if len(fitted) > 1:
-        return min(fitted, key=lambda plan: found.loss if (found := job.fidelity(plan)) else 0.0)
-    return min(fitted or passed, key=lambda plan: estimated_loss(job, plan), default=None)
+        return min(fitted, key=lambda plan: _measured_loss(job, plan))
+    return min(fitted or trials.passed(), key=lambda plan: estimated_loss(job, plan), default=None)
+
+
+def _worth_planning_again(job: Job, menus: Menus, ranks: Ranks, bound: float) -> bool:
+    wrong = job.correct(ranks)
+    if not wrong:
+        return False
+    if estimated_loss(job, menus.within_cost(bound)) >= _WORTH_A_FIT * estimated_loss(job, ranks):
+        return False
+    _log.info("planning again, since the loss was underestimated in %s", ", ".join(wrong))
+    return True
+
+
+def _measured_loss(job: Job, ranks: Ranks) -> float:
+    fidelity = job.fidelity(ranks)
+    return 0.0 if fidelity is None else fidelity.loss
+
+
+def cheapest_within_harm(
+    job: Job, menus: Menus, trials: Trials, bound: float, highest: float = math.inf
+) -> Ranks:
+    """The cheapest plan whose measured harm passed, or else the dense model.
+
+    ``bound`` and ``highest`` are the first and the highest bound on the estimated loss.
+    """
+    points: list[Point] = []
+    for _ in trials.rounds:
+        ranks = menus.within_loss(bound)
+        is_new = trials.earlier(ranks) is None
+        harm = trials.result(ranks)
+        if harm is None or trials.is_near(harm):
+            break
+        if is_new and not harm <= trials.limit and job.correct(ranks):
+            points = [(estimated_loss(job, plan), measured) for plan, measured in trials.results]
+        else:
+            points.append((bound, harm))
+        bound = min(next_bound(points, trials.limit, trials.near), highest)
+    return min(trials.passed(), key=menus.cost, default={})
 
 
 def next_bound(points: list[Point], wanted: float, near: float) -> float:
@@ -82,17 +127,22 @@ def next_bound(points: list[Point], wanted: float, near: float) -> float:
     aim = math.log(limit * (1 + near) / 2)
 
     def logs(bound: float, measured: float) -> Point:
-        within = (
-            min(max(measured, limit / 100), limit * 100) if measured == measured else limit * 100
-        )
-        return math.log(max(bound, 1e-300)), math.log(within)
+        measured = math.inf if math.isnan(measured) else measured
+        return math.log(max(bound, 1e-300)), math.log(_clip(measured, limit / 100, limit * 100))
 
-    below = sorted(logs(*point) for point in points if point[1] <= wanted)
-    above = sorted(logs(*point) for point in points if not point[1] <= wanted)
+    below = sorted(logs(bound, measured) for bound, measured in points if measured <= wanted)
+    above = sorted(logs(bound, measured) for bound, measured in points if not measured <= wanted)
     if below and above:
         (x, y), (far_x, far_y) = below[-1], above[0]
-        return math.exp(x + (far_x - x) * min(max((aim - y) / max(far_y - y, 1e-9), 0.2), 0.8))
+        share = (aim - y) / max(far_y - y, 1e-9)
+        return math.exp(x + (far_x - x) * _clip(share, 0.2, 0.8))
     (x, y), *others = above or below[::-1]
-    slope = (y - others[0][1]) / ((x - others[0][0]) or 1) if others else 1.0
-    step = (aim - y) / min(max(slope, 0.25), 2)
-    return math.exp(x + min(max(step, -math.log(_MOST_STEP)), math.log(_MOST_STEP)))
+    slope = 1.0
+    if others:
+        far_x, far_y = others[0]
+        slope = _clip((y - far_y) / ((x - far_x) or 1), 0.25, 2)
+    return math.exp(x + _clip((aim - y) / slope, -_MOST_STEP, _MOST_STEP))
+
+
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

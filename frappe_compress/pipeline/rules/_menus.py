@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from frappe_compress._limits import MAX_RANK
 from frappe_compress._settings import FORMS
@@ -28,7 +28,9 @@ _LONG_KERNEL = 5  # from this side on, splitting the kernel too may save time
 
 def is_aligned(rank: int) -> bool:
     """Whether a rank fills the CPU's vectors."""
-    return rank % (16 if rank > 32 else 4 if rank > 8 else 1) == 0
+    if rank > 32:
+        return rank % 16 == 0
+    return rank <= 8 or rank % 4 == 0
 
 
 class Menus:
@@ -50,62 +52,71 @@ class Menus:
     def __init__(
         self, job: Job, unit: str, lowest: Mapping[str, int] | None = None, any_saving: bool = False
     ) -> None:
+        self._job = job
+        self._unit = unit
         self._any_saving = any_saving
-        self._job, self._unit, self.dense = job, unit, job.total({}, unit)
+        self.dense = job.total({}, unit)
         self._options: dict[str, list[Option]] = {}
-        for name, least in (dict.fromkeys(job.layers, 1) if lowest is None else lowest).items():
+        offer = self._timed if unit in RUNTIMES else self._counted
+        if lowest is None:
+            lowest = dict.fromkeys(job.layers, 1)
+        for name, least in lowest.items():
             dense = job.cost(name, None, unit)
-            offer = self._timed if unit in RUNTIMES else self._counted
-            if options := offer(name, least, dense):
+            options = offer(name, least, dense)
+            if options:
                 self._options[name] = [*options, Option(None, dense, 0.0)]
-            elif unit in RUNTIMES and dense:
-                job.skipped[name] = f"a block would be no faster in {unit}"
-            elif least > 1 and dense:
-                job.skipped[name] = f"at rank {least} a block would save nothing"
             else:
-                job.skipped[name] = "no rank would save anything" if dense else "it is never called"
+                job.skipped[name] = self._why_none(least, dense)
         self.fixed = self.dense - sum(options[-1].cost for options in self._options.values())
 
+    def _why_none(self, least: int, dense: float) -> str:
+        if not dense:
+            return "it is never called"
+        if self._unit in RUNTIMES:
+            return f"a block would be no faster in {self._unit}"
+        if least > 1:
+            return f"at rank {least} a block would save nothing"
+        return "no rank would save anything"
+
     def _ranks(self, name: str, least: int, form: str) -> range:
-        return range(
-            least, min(Layout.of(self._job.layers[name], form).largest_saving_rank, MAX_RANK) + 1
-        )
+        largest = Layout.of(self._job.layers[name], form).largest_saving_rank
+        return range(least, min(largest, MAX_RANK) + 1)
 
     def _counted(self, name: str, least: int, dense: float) -> list[Option]:
         """Counts say nothing of speed, so prefer aligned ranks and a clear saving."""
-        ranks = self._ranks(name, least, self._job.form)
-        return [
-            Option(
-                rank, cost, 0.0, cost <= _WORTHWHILE * dense and (is_aligned(rank) or rank == least)
-            )
-            for rank in ranks
-            if (cost := self._job.cost(name, rank, self._unit)) < dense
-        ]
+        options = []
+        for rank in self._ranks(name, least, self._job.form):
+            cost = self._job.cost(name, rank, self._unit)
+            preferred = cost <= _WORTHWHILE * dense and (is_aligned(rank) or rank == least)
+            if cost < dense:
+                options.append(Option(rank, cost, 0.0, preferred))
+        return options
 
     def _timed(self, name: str, least: int, dense: float) -> list[Option]:
-        layer, forms = self._job.layers[name], [self._job.form]
-        if min(layer.weight.shape[2:], default=0) >= _LONG_KERNEL:
-            forms = [
-                form
-                for form in FORMS
-                if form == forms[0] or Layout.of(layer, form) != Layout.of(layer, forms[0])
-            ]
-        return [
-            Option((rank, form), cost, 0.0)
-            for form in forms
-            for rank in self._ranks(name, least, form)
-            if rank % 8 == 0 or rank in (1, 2, 4)
-            if (cost := self._job.cost(name, (rank, form), self._unit)) < _FASTER * dense
-        ]
+        options = []
+        for form in self._forms(name):
+            for rank in self._ranks(name, least, form):
+                if rank % 8 and rank not in (1, 2, 4):
+                    continue
+                cost = self._job.cost(name, (rank, form), self._unit)
+                if cost < _FASTER * dense:
+                    options.append(Option((rank, form), cost, 0.0))
+        return options
 
-    def plain(self) -> list[Menu]:
-        """The menus without their losses, which are slow to estimate."""
-        return list(self._options.values())
+    def _forms(self, name: str) -> Sequence[str]:
+        layer = self._job.layers[name]
+        long_kernel = min(layer.weight.shape[2:], default=0) >= _LONG_KERNEL
+        layouts = {Layout.of(layer, form) for form in FORMS}
+        return FORMS if long_kernel and len(layouts) > 1 else [self._job.form]
+
+    def cheapest(self) -> dict[str, Rank]:
+        """The plan that costs least. It needs no losses, which are slow to estimate."""
+        return self.ranks(cheapest(list(self._options.values())))
 
     @property
     def smallest(self) -> float:
         """The share of the dense cost that remains at the cheapest ranks."""
-        least = self.fixed + spent(cheapest(self.plain()))
+        least = self.fixed + spent(cheapest(list(self._options.values())))
         return least / self.dense if self.dense else 1.0
 
     def within_cost(self, cost: float) -> dict[str, Rank]:
@@ -124,15 +135,20 @@ class Menus:
     def cost(self, ranks: Mapping[str, Rank]) -> float:
         return self._job.total(ranks, self._unit)
 
+    def share(self, ranks: Mapping[str, Rank]) -> float:
+        """The plan's cost as a share of the dense model's."""
+        return self.cost(ranks) / self.dense
+
     def _with_losses(self) -> list[Menu]:
         """The menus, with the job's losses as they now stand."""
-        return [
-            [
-                option._replace(loss=self._job.loss(name, option.choice, self._unit))
-                for option in options
-            ]
-            for name, options in self._options.items()
-        ]
+        menus: list[Menu] = []
+        for name, options in self._options.items():
+            menu = []
+            for option in options:
+                loss = self._job.loss(name, option.choice, self._unit)
+                menu.append(option._replace(loss=loss))
+            menus.append(menu)
+        return menus
 
     def ranks(self, plan: Plan) -> dict[str, Rank]:
         return {name: option.choice for name, option in zip(self._options, plan, strict=True)}

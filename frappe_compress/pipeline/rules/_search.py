@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -39,49 +40,62 @@ def least_loss(menus: Sequence[Menu], budget: float, enough: float = -np.inf) ->
     """
     if budget <= spent(cheapest(menus)):
         return cheapest(menus)
-    table = _Table([[option for option in menu if option.preferred] for menu in menus], budget)
-    if (plan := table.best()) is not None and spent(plan) >= enough:
+    plan = _Table(_preferred(menus), budget).best()
+    if plan is not None and spent(plan) >= enough:
         return plan
     # The preferred options cannot use the budget, so allow the others too. Each gets a small extra
     # loss, so that as few of them as possible are taken.
     penalty = 0.02 * sum(option.loss for option in plan or cheapest(menus)) + 1e-300
-    every = [
-        [o._replace(loss=o.loss + penalty * (not o.preferred)) for o in menu] for menu in menus
-    ]
-    table = _Table(every, budget)
+
+    def penalised(option: Option) -> Option:
+        return option if option.preferred else option._replace(loss=option.loss + penalty)
+
+    table = _Table([list(map(penalised, menu)) for menu in menus], budget)
     return table.best(enough) or table.most_expensive() or cheapest(menus)
 
 
 def least_cost(menus: Sequence[Menu], loss: float) -> Plan:
     """The cheapest plan of preferred options that loses at most ``loss``, or else loses least."""
-    menus = [[option for option in menu if option.preferred] for menu in menus]
+    menus = _preferred(menus)
     most_expensive = sum(max(option.cost for option in menu) for menu in menus)
-    table = _Table(menus, most_expensive + 0.01 * (most_expensive - spent(cheapest(menus))))
-    return table.plan(int(np.argmax(table.losses <= max(loss, table.losses.min()))))
+    margin = 0.01 * (most_expensive - spent(cheapest(menus)))
+    table = _Table(menus, most_expensive + margin)
+    within = table.losses <= max(loss, table.losses.min())
+    return table.plan(int(np.argmax(within)))
+
+
+def _preferred(menus: Sequence[Menu]) -> list[Menu]:
+    return [[option for option in menu if option.preferred] for menu in menus]
 
 
 class _Table:
     """A knapsack by dynamic programming: the least loss at every step of cost up to a budget."""
 
     def __init__(self, menus: Sequence[Menu], budget: float) -> None:
-        self._menus, floors = menus, [option.cost for option in cheapest(menus)]
+        self._menus = menus
+        floors = [option.cost for option in cheapest(menus)]
         steps = max(_STEPS, _STEPS_FOR_EACH_MENU * len(menus))
         self._base = sum(floors)
         self._step = (budget - self._base) / steps if budget > self._base else 1e-300
         self.losses = np.full(steps + 1, np.inf)
         self.losses[0] = 0.0 if budget >= self._base else np.inf
-        self._sizes, self._picks = [], []
+        self._sizes: list[list[int]] = []  # of each option of each menu, in steps
+        self._picks: list[np.ndarray] = []  # from each menu, at each step
         for menu, floor in zip(menus, floors, strict=True):
-            sizes = [int(np.ceil(min((o.cost - floor) / self._step, steps + 1))) for o in menu]
-            losses, picks = np.full_like(self.losses, np.inf), np.zeros(steps + 1, np.int32)
-            for index, (option, size) in enumerate(zip(menu, sizes, strict=True)):
-                if size <= steps:
-                    reached = self.losses[: steps + 1 - size] + option.loss
-                    picks[size:][reached < losses[size:]] = index
-                    np.minimum(losses[size:], reached, out=losses[size:])
-            self.losses = losses
-            self._sizes.append(sizes)
-            self._picks.append(picks)
+            self._add(menu, floor)
+
+    def _add(self, menu: Menu, floor: float) -> None:
+        length = len(self.losses)
+        sizes = [math.ceil(min((option.cost - floor) / self._step, length)) for option in menu]
+        losses = np.full(length, np.inf)
+        picks = np.zeros(length, np.int32)
+        for index, (option, size) in enumerate(zip(menu, sizes, strict=True)):
+            reached = self.losses[: length - size] + option.loss
+            picks[size:][reached < losses[size:]] = index
+            np.minimum(losses[size:], reached, out=losses[size:])
+        self.losses = losses
+        self._sizes.append(sizes)
+        self._picks.append(picks)
 
     def best(self, least: float = -np.inf) -> Plan | None:
         """The plan with the least loss among those that surely cost ``least`` or more."""

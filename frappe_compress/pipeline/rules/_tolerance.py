@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +16,8 @@ from frappe_compress.data._reader import Reader, repeatable
 from frappe_compress.objective._fidelity import HARMLESS, Fidelity
 from frappe_compress.objective._scores import Metric, Scorer, check_metric
 from frappe_compress.pipeline._job import Job, Ranks
-from frappe_compress.pipeline.rules._loop import Goal, settle
+from frappe_compress.pipeline._needs import Needs
+from frappe_compress.pipeline.rules._loop import Trials, cheapest_within_harm
 from frappe_compress.pipeline.rules._menus import Menus, explain
 
 _TRIALS = 6
@@ -51,16 +51,23 @@ class Tolerance:
         check_metric(self.metric)
         object.__setattr__(self, "data", repeatable(self.data))  # every trial reads it again
 
+    @property
+    def _needs(self) -> Needs:
+        return Needs(spare_example=self._example)
+
     def _example(self, model: nn.Module, forward: Forward | None) -> Batch | None:
         """The first batch of ``data``, unless only the user's metric can read that."""
         if self.data is None:
             return None
-        with suppress(*[Exception] * (self.metric is not None)):
+        try:
             batch = Reader(model, forward, "data").first(self.data)
             if self.metric is not None:
                 batch[:2].run(model)
-            return batch
-        return None
+        except Exception:
+            if self.metric is None:
+                raise
+            return None
+        return batch
 
     def _is_scored(self, model: nn.Module, forward: Forward | None) -> bool:
         """Whether plans are judged by labels or a metric, and not against the dense model."""
@@ -77,8 +84,7 @@ class Tolerance:
             with job.trial(ranks) as model, seeded(job.seed):
                 return scorer.merit(model, self.data)
 
-        if not math.isfinite(dense := score({})):
-            raise ValueError(f"metric gave {dense} for the dense model; it must be finite")
+        dense = check_dense_score(score({}))
         return lambda ranks: dense - score(ranks)
 
     def _compared(self, job: Job, ranks: Ranks) -> Fidelity:
@@ -116,13 +122,19 @@ class Tolerance:
         # A metric with data of its own may leave the input size unknown; count parameters then.
         unit = "macs" if job.inputs in ("real", "synthetic") else "params"
         menus = Menus(job, unit, any_saving=True)
-        goal = Goal(False, measure, self.drop + 1e-9, 2 * HARMLESS, 0.9, _TRIALS)
-        best = settle(job, menus, goal) or {}
+        trials = Trials(measure=measure, limit=self.drop + 1e-9, near=0.9, most=_TRIALS)
+        best = cheapest_within_harm(job, menus, trials, 2 * HARMLESS)
         reason = f"needed dense to lose at most {self.drop:g}"
         if doubts:
             reason += f", with a margin because {causes}"
         explain(job, best, reason)
         return best
+
+
+def check_dense_score(score: float) -> float:
+    if not math.isfinite(score):
+        raise ValueError(f"metric gave {score} for the dense model; it must be finite")
+    return score
 
 
 def largest_figure(fidelity: Fidelity) -> float:
