@@ -1,74 +1,156 @@
 """Each mechanism that accuracy rests on, switched off in turn.
 
-A cell is the outputs' squared error on calibration inputs that compress did not get, as a multiple
-of that with nothing off. No test input is used. The row for another seed shows the noise.
+A cell is the distance from the dense model on inputs that compress did not get, as a multiple of
+the mean of three seeds with nothing off. No test input is used. Finished runs are kept in the
+output folder, so a stopped run resumes.
 """
 
+import argparse
 import copy
+import json
+import statistics
 import warnings
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
-import numpy as np
 import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
 
 import frappe_compress as fc
-from benchmarks.networks import network
-from frappe_compress.fit._pass import trace
-from recipes.common import arguments, header, row
+from benchmarks.files import Deployed
+from benchmarks.networks import Model, network
+from frappe_compress.data import cifar10
+from recipes.common import arguments, header, images, row
 
-SHARES = {"resnet20": 1 / 3, "squeezenet": 2 / 3}
-GIVEN, EFFORT = 128, 0.5
-OFF: dict[str, tuple[str, Any]] = {
-    "repair of residual sums": ("fit._sequential.trace", lambda *a: (set(), trace(*a)[1])),
-    "output metric": (
-        "measure._sensitivity.Sensitivity.metric",
-        lambda self, group, like: torch.eye(self.layout.shape[0], dtype=torch.float64),
-    ),
-    "importance of positions": ("measure._sensitivity._EVEN_SHARE", 1e4),
-    "restored variance": ("fit._layer._MOST_GAIN", 1.0),
-    "prior on the weight": ("fit._layer._PRIOR", 0.0),
-    "damping of few samples": ("measure._sensitivity._INPUT_DAMPING", 0.0),
-    "errors that add up under pooling": (
-        "measure._propagation.Propagation.coherence",
-        lambda self, ranks: np.ones(len(ranks)),
-    ),
-    "errors that stop cancelling": ("measure._curves._loss", lambda joint, apart, lost: joint),
-    "directions that no sample shows": ("measure._curves._UNSEEN", 0.0),
-    "planning again": ("pipeline._job.Job.correct", lambda self, ranks: []),
-    "views of photographs": ("sampling._samples._MOST_VIEWS", 1),
+# name: the share of the MACs, and the calibration inputs that compress gets
+CASES = {
+    "resnet20": (1 / 3, 1024),
+    "squeezenet": (2 / 3, 320),
+    "resnet18": (1 / 2, 320),
+    "dncnn": (1 / 3, 192),
+    "yolo": (2 / 3, 80),
+    "crepe": (1 / 8, 768),
 }
+SEEDS = (0, 1, 2)
+
+
+class Switch(NamedTuple):
+    """What to patch in the package, and the networks on which that changes anything."""
+
+    target: str
+    replacement: Any
+    networks: tuple[str, ...] = ("resnet20", "squeezenet", "resnet18", "dncnn", "yolo")
+    int8: bool = False
+
+
+def no_metric(sensitivity: Any, group: int, like: Tensor) -> Tensor:
+    """Every direction counts alike, but each layer keeps its own importance."""
+    outputs = sensitivity.layout.shape[0]
+    mean = sensitivity.gradients[group].diagonal().mean()
+    return torch.eye(outputs, dtype=torch.float64) * mean  # type: ignore[no-any-return]
+
+
+SWITCHES = {
+    "output metric": Switch("measure._sensitivity.Sensitivity.metric", no_metric),
+    "importance of positions": Switch("measure._sensitivity._EVEN_SHARE", 1e4),
+    "restored variance": Switch("fit._layer._MOST_GAIN", 1.0),
+    "prior on the weight": Switch("fit._layer._PRIOR", 0.0),
+    "more samples along a chain": Switch(
+        "fit._sequential.find_chain", lambda *_: [], ("squeezenet", "resnet18", "yolo")
+    ),
+    "more samples for sparse outputs": Switch("measure._sensitivity._SPARSE", 1, ("yolo",)),
+    "filters of rare classes": Switch("measure._losses._rare_filters", lambda _: {}, ("yolo",)),
+    "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
+    "penalty for rounding, in int8": Switch(
+        "cp._regression.ROUNDING", 1e-9, ("resnet20", "squeezenet", "dncnn"), int8=True
+    ),
+}
+
+
+class Case:
+    """A network, the inputs that it may learn from, and others to judge it on."""
+
+    def __init__(self, name: str, args: argparse.Namespace) -> None:
+        self.net = network(name, args)
+        self.folder = args.output
+        self.share, count = CASES[name]
+        self.given = self.net.calibration[:count]
+        self.held = self.net.calibration[count:]
+        if name == "resnet20":
+            self.held = images(cifar10(args.data).validation, 2000)
+        self.dense = self.answers(self.net.model)
+
+    def compress(self, seed: int = 0) -> nn.Module:
+        model = copy.deepcopy(self.net.model)
+        rule = fc.Budget(macs=self.share)
+        return fc.compress(model, rank=rule, calibration=self.given, seed=seed, progress=False)
+
+    @torch.no_grad()
+    def answers(self, model: Model) -> Tensor:
+        """For the detector, the probability of each class at each anchor."""
+        if self.net.name != "yolo":
+            return self.net.outputs(model, self.held)
+        scores = []
+        for image in self.held.split(1):
+            anchors = torch.cat([maps.reshape(3, 85, -1) for maps in model(image)], 2).sigmoid()
+            scores.append(anchors[:, 5:] * anchors[:, 4:5])
+        return torch.stack(scores)
+
+    def distance(self, model: Model) -> float:
+        """KL for classes and for yes-or-no scores, and the squared error for the denoiser."""
+        got, dense = self.answers(model), self.dense
+        if self.net.labels is not None:
+            return float(F.kl_div(got.log_softmax(1), dense.softmax(1), reduction="batchmean"))
+        if self.net.name == "dncnn":
+            return float(F.mse_loss(got, dense))
+        divergences = [
+            F.binary_cross_entropy(mine, theirs) - F.binary_cross_entropy(theirs, theirs)
+            for mine, theirs in zip(got, dense, strict=True)
+        ]
+        return float(torch.stack(divergences).mean())
+
+    def run(self, label: str, switch: Switch | None, seed: int, int8: bool) -> float:
+        path = self.folder / f"ablation {self.net.name}, {label}, {seed}, {int8}.json"
+        if not path.exists():
+            off = nullcontext()
+            if switch is not None:
+                off = patch(f"frappe_compress.{switch.target}", switch.replacement)  # type: ignore[assignment]
+            with off:
+                model: Model = self.compress(seed)
+            if int8:
+                file = self.folder / f"{self.net.name}_ablation.onnx"
+                options: dict[str, Any] = {"precision": "int8", "calibration": self.given}
+                fc.export_onnx(model, self.given[:1], file, **options)  # type: ignore[arg-type]
+                model = Deployed(file)
+            path.write_text(json.dumps(self.distance(model)), encoding="utf-8")
+        return float(json.loads(path.read_text(encoding="utf-8")))
+
+
+def column(name: str, args: argparse.Namespace) -> list[str]:
+    case = Case(name, args)
+    seeds = [case.run("nothing", None, seed, False) for seed in SEEDS]
+    usual = statistics.fmean(seeds)
+    cells = [f"{min(seeds) / usual:.2f} to {max(seeds) / usual:.2f}"]
+    for label, switch in SWITCHES.items():
+        if name not in switch.networks:
+            cells.append("")
+            continue
+        on = case.run("nothing", None, 0, True) if switch.int8 else usual
+        cells.append(f"{case.run(label, switch, 0, switch.int8) / on:.2f}")
+    return cells
 
 
 def main() -> None:
     parser = arguments(__doc__, resnets=True, zoo=True)
-    parser.add_argument("models", nargs="*", default=list(SHARES))
+    parser.add_argument("models", nargs="*", default=list(CASES))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    nets = [network(name, args) for name in args.models]
-
-    def losses(change: Any, seed: int = 0) -> np.ndarray:
-        found = []
-        for net in nets:
-            small, rule = copy.deepcopy(net.model), fc.Budget(macs=SHARES[net.name])
-            options = {"calibration": net.calibration[:GIVEN], "effort": EFFORT, "seed": seed}
-            with patch(f"frappe_compress.{change[0]}", change[1]) if change else nullcontext():
-                fc.compress(small, rank=rule, progress=False, **options)  # type: ignore[arg-type]
-            held = net.calibration[GIVEN : 3 * GIVEN]
-            dense, got = (net.outputs(model, held) for model in (net.model, small))
-            if net.labels is not None:  # the scores of the five likeliest classes, less their mean
-                change_ = (got - dense).gather(1, dense.topk(5).indices)
-                found.append(float(change_.var(1).mean()))
-            else:
-                found.append(float((got - dense).square().mean()))
-        return np.array(found)
-
+    columns = [column(name, args) for name in args.models]
     header("Switched off", *args.models)
-    base = losses(None)
-    row("nothing, with another seed", *(losses(None, 1) / base).tolist())
-    for name, change in OFF.items():
-        row(name, *(losses(change) / base).tolist())
+    for cells in zip(["nothing, three seeds", *SWITCHES], *columns, strict=True):
+        row(*cells)
 
 
 if __name__ == "__main__":

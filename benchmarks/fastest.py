@@ -73,7 +73,7 @@ def run(args: argparse.Namespace, name: str) -> dict[str, Any]:
     quantize_static(net.model, inputs, any_size, paths["quantize_static"])
     files = [Deployed(path) for path in paths.values()]
     times = milliseconds(files, example)
-    dense = net.dense_outputs(args.output)
+    dense, _ = net.as_built(args.output)
     figures: dict[str, Any] = {}
     for kind, file, ms in zip(FILES, files, times, strict=True):
         score, distance = net.judge(file, dense)

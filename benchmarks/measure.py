@@ -59,4 +59,5 @@ def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
 def warned(caught: Iterable[warnings.WarningMessage]) -> str:
     """A table's cell that says whether ``compress`` warned of a large loss."""
     # The words are not imported from the package, since a baseline checkout may lack them.
-    return "yes" * any("far from the dense" in str(warning.message) for warning in caught)
+    far = any("far from the dense" in str(warning.message) for warning in caught)
+    return "yes" if far else ""

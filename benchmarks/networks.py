@@ -45,17 +45,22 @@ class Network:
     @torch.no_grad()
     def outputs(self, model: Model, inputs: Tensor | None = None) -> Tensor:
         """A row for each input; by default, for each test input."""
-        rows, inputs = [], self.test() if inputs is None else inputs
+        if inputs is None:
+            inputs = self.test()
+        rows = []
         for batch in inputs.split(max(1, 2**20 // inputs[0].numel())):
-            found = model(batch)
-            parts = found if isinstance(found, tuple | list) else [found]
+            output = model(batch)
+            parts = output if isinstance(output, tuple | list) else [output]
             rows.append(torch.cat([part.flatten(1) for part in parts], 1))
         return torch.cat(rows)
 
-    def dense_outputs(self, folder: Path) -> Tensor:
-        """Those of the model as it was built. They are kept in ``folder``, since they take long."""
-        if not (path := folder / f"{self.name}_dense.pt").exists():
-            torch.save(self.outputs(self.model), path)
+    def as_built(self, folder: Path) -> tuple[Tensor, float]:
+        """The dense model's test outputs and score. ``folder`` keeps them, since they take long."""
+        path = folder / f"{self.name}_as_built.pt"
+        if not path.exists():
+            outputs = self.outputs(self.model)
+            score = self.task_score(self.model) if self.task_score else self.accuracy(outputs)
+            torch.save((outputs, score), path)
         return torch.load(path)  # type: ignore[no-any-return]
 
     def accuracy(self, outputs: Tensor) -> float:

@@ -86,7 +86,7 @@ def main() -> None:
         inputs: dict[str, Any] = {"example_input": net.calibration[:1]}
         if real:
             inputs = {"calibration": net.calibration[: 512 - HELD_OUT], "effort": EFFORT}
-        rule = Sizes(net, net.dense_outputs(args.output), real)
+        rule = Sizes(net, net.as_built(args.output)[0], real)
         fc.compress(net.model, rank=rule, progress=False, **inputs)
 
 

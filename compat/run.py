@@ -1,6 +1,7 @@
 """Run each release's own tests, docs' examples and recipes against today's package.
 
-left_out.txt lists the tests that are not run, each with its reason. Other arguments go to pytest.
+left_out.txt lists the tests that are not run, each with its reason, and renamed.txt the private
+names that have changed since. Other arguments go to pytest.
 """
 
 import argparse
@@ -17,10 +18,21 @@ RELEASES = ("de90385", "6ff3629", "b6fa897")
 HERE = Path(__file__).resolve().parent
 
 
+def entries(name: str) -> list[list[str]]:
+    lines = (HERE / name).read_text(encoding="utf-8").splitlines()
+    return [line.split() for line in lines if line and not line.startswith("#")]
+
+
 def left_out(release: str) -> set[str]:
-    lines = (HERE / "left_out.txt").read_text(encoding="utf-8").splitlines()
-    entries = (line.split(maxsplit=2) for line in lines if line and not line.startswith("#"))
-    return {test for releases, test, _reason in entries if release in releases.split(",")}
+    return {
+        test for releases, test, *_ in entries("left_out.txt") if release in releases.split(",")
+    }
+
+
+def with_todays_names(source: str) -> str:
+    for old, new in entries("renamed.txt"):
+        source = re.sub(rf"\b{old}\b", new, source)
+    return source
 
 
 def pruned(path: Path, skipped: set[str]) -> str:
@@ -44,7 +56,7 @@ def run(release: str, options: list[str]) -> int:
             files.extractall(folder, filter="data")
         skipped = left_out(release)
         for path in Path(folder, "tests").glob("test_*.py"):
-            path.write_text(pruned(path, skipped), encoding="utf-8")
+            path.write_text(with_todays_names(pruned(path, skipped)), encoding="utf-8")
         print(f"{release}: {len(skipped)} tests are left out; see compat/left_out.txt", flush=True)
         cases = (re.fullmatch(r".*::(\w+)\[(\w+)]", test) for test in sorted(skipped))
         others = " and ".join(f"not ({case[1]} and {case[2]})" for case in cases if case)

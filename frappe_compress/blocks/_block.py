@@ -157,13 +157,20 @@ class CPBlock(nn.Sequential):
             groups.append([outputs, *(factor.T for factor in inner)])
         return groups
 
-    def _assign(self, groups: Sequence[Factors], bias: Tensor | None) -> None:
+    def _stage_weights(self, groups: Sequence[Factors]) -> list[Tensor]:
+        """The weight of each stage that holds the factors of these groups."""
         outputs, *others = zip(*groups, strict=True)
         matrices = [torch.cat([factor.T for factor in mode]) for mode in others]
+        weights = []
+        for stage, matrix in zip(self[:], [*matrices, torch.cat(outputs)], strict=True):
+            shape = outputs_first(stage, stage.weight).shape
+            weights.append(outputs_first(stage, matrix.reshape(shape)))
+        return weights
+
+    def _assign(self, groups: Sequence[Factors], bias: Tensor | None) -> None:
         with plain_tensors():
-            for stage, matrix in zip(self[:], [*matrices, torch.cat(outputs)], strict=True):
-                shape = outputs_first(stage, stage.weight).shape
-                stage.weight.copy_(outputs_first(stage, matrix.reshape(shape)))
+            for stage, weight in zip(self[:], self._stage_weights(groups), strict=True):
+                stage.weight.copy_(weight)
             if self.bias is not None and bias is not None:
                 self.bias.copy_(bias)
 

@@ -58,7 +58,8 @@ def cholesky(gram: Tensor, ridge: float) -> Tensor:
 
 def solve(lower: Tensor, right: Tensor) -> Tensor:
     """Return ``right @ inverse(lower @ lower.T)``."""
-    return torch.cholesky_solve(right.to(lower.dtype).T, lower).T
+    half = torch.linalg.solve_triangular(lower.T, right.to(lower.dtype), upper=True, left=False)
+    return cast(Tensor, torch.linalg.solve_triangular(lower, half, upper=False, left=False))
 
 
 def balance(factors: Sequence[Tensor]) -> Factors:

@@ -10,7 +10,6 @@ grows with each component's own size, so the fit avoids large components that ca
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -27,13 +26,11 @@ from frappe_compress.cp._algebra import (
     solve,
     truncated_svd,
 )
+from frappe_compress.cp._lbfgs import Point, minimise
 from frappe_compress.cp._whitening import Whitening, mode_covariances, multiply_modes
 
 # The variance of rounding to 8 bits, as a share of the signal's, if the range spans 26 deviations.
 ROUNDING = 26**2 / (12 * 255**2)
-_WINDOW = 10  # steps over which progress is judged
-_ENOUGH = 0.002  # relative progress in one window, below which the search stops
-_MEMORY = 8  # steps that L-BFGS remembers
 
 
 def regress(
@@ -63,25 +60,24 @@ def regress(
         white = left.T @ torch.linalg.solve_triangular(right.T, cross, upper=True, left=False)
         return balance(whitening.undo(truncated_svd(white, rank)))
 
-    inverses, size = whitening.inverses(), len(covariance)
+    inverses = whitening.inverses()
+    size = len(covariance)
     covariance = multiply_modes(covariance.view(*sides, *sides), inverses * 2).view(size, size)
     cross = multiply_modes(cross.view(shape), [whitening.roots[0], *inverses]).view(outputs, size)
     best = solve(cholesky(covariance, 0.0), cross)
     norm = float((best * cross).sum(dtype=torch.float64).sqrt()) or 1.0
-    factors = start(best.reshape(shape) / norm)
-    inner = [f.double() / f.norm(dim=0).clamp_min(1e-30) for f in balance(factors)[1:]]
+    inner = unit_inner(start(best.reshape(shape) / norm))
     # The first layer's rounding passes through the kernel as white noise would.
     white = [inverse.T @ inverse / len(inverse) for inverse in inverses[1:]]
-    point = _minimise(_Objective(covariance, cross / norm, white), inner, steps)
+    point = minimise(_Objective(covariance, cross / norm, white), inner, steps)
     return balance(whitening.undo([point.outer * norm, *point.inner]))
 
 
-@dataclass
-class _Point:
-    inner: Factors
-    outer: Tensor
-    value: float
-    gradient: Tensor  # of half the value, with the inner factors stacked
+def unit_inner(factors: Factors) -> Factors:
+    """All factors but the outputs', with columns of length 1."""
+    return [
+        factor.double() / factor.norm(dim=0).clamp_min(1e-30) for factor in balance(factors)[1:]
+    ]
 
 
 @dataclass
@@ -92,87 +88,24 @@ class _Objective:
     cross: Tensor
     white: list[Tensor]  # for each kernel mode, the covariance of white noise after whitening
 
-    def at(self, inner: Factors) -> _Point:
+    def __call__(self, inner: Factors) -> Point:
         dtype = self.cross.dtype
         filters = khatri_rao([factor.to(dtype) for factor in inner])
-        spread = self.covariance @ filters
+        covaried = self.covariance @ filters
+        normal = (filters.T @ covaried).double()
         right = (self.cross @ filters).double()
-        pulls = [inner[0], *map(torch.matmul, self.white, inner[1:])]
-        gains = [(factor * pull).sum(0) for factor, pull in zip(inner, pulls, strict=True)]
-        normal = (filters.T @ spread).double()
+        # How much of the first layer's rounding each factor lets through, and the slope of that.
+        slopes = [inner[0], *map(torch.matmul, self.white, inner[1:])]
+        gains = [(factor * slope).sum(0) for factor, slope in zip(inner, slopes, strict=True)]
         normal.diagonal().add_(ROUNDING * (normal.diagonal() + math.prod(gains)))
         outer = solve(cholesky(normal, 0.0), right)
         gram = outer.T @ outer
         noise = ROUNDING * gram.diagonal()
         gram.diagonal().add_(noise)
-        slope = torch.addmm(spread @ gram.to(dtype), self.cross.T, outer.to(dtype), alpha=-1)
-        slope = slope.view(*(len(factor) for factor in inner), -1)
-        gradient = torch.cat(
-            [
-                contract(slope, inner, mode) + pulls[mode] * (noise * hadamard(gains, mode))
-                for mode in range(len(inner))
-            ]
-        )
-        return _Point(inner, outer, 1 - float((outer * right).sum()), gradient.double())
-
-
-def _minimise(objective: _Objective, inner: Factors, steps: int) -> _Point:
-    """L-BFGS whose first guess at the inverse Hessian is an ALS step."""
-    point = objective.at(inner)
-    sides = [len(factor) for factor in inner]
-    history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY)
-    earlier = math.inf
-    for step in range(steps):
-        if step % _WINDOW == 0:
-            if point.value > earlier * (1 - _ENOUGH):
-                break
-            earlier = point.value
-        if step % 5 == 0:
-            grams = [factor.T @ factor for factor in (point.outer, *point.inner)]
-            roots = [cholesky(hadamard(grams, n), 1e-2) for n in range(1, len(grams))]
-            inverses = [torch.cholesky_inverse(root) for root in roots]
-
-        def precondition(vector: Tensor, inverses: list[Tensor] = inverses) -> Tensor:
-            return torch.cat([v @ m for v, m in zip(vector.split(sides), inverses, strict=True)])
-
-        direction = _two_loop(point.gradient, history, precondition)
-        position = torch.cat(point.inner)
-        for length in (1.0, 0.3, 0.06):
-            moved = -length * direction
-            if not math.isfinite(_dot(moved, moved)):
-                return point
-            trial = objective.at(list((position + moved).split(sides)))
-            if trial.value < point.value:
-                break
-        else:
-            if not history:
-                return point
-            history.clear()
-            continue
-        change = trial.gradient - point.gradient
-        if (curvature := _dot(moved, change)) > 0:
-            history.append((moved, change, curvature))
-        point = trial
-    return point
-
-
-def _two_loop(
-    gradient: Tensor,
-    history: deque[tuple[Tensor, Tensor, float]],
-    precondition: Callable[[Tensor], Tensor],
-) -> Tensor:
-    direction, weights = gradient.clone(), []
-    for moved, change, curvature in reversed(history):
-        weights.append(_dot(moved, direction) / curvature)
-        direction.sub_(change, alpha=weights[-1])
-    direction = precondition(direction)
-    if history:
-        _, change, curvature = history[-1]
-        direction *= curvature / max(_dot(change, precondition(change)), 1e-300)
-    for moved, change, curvature in history:
-        direction.add_(moved, alpha=weights.pop() - _dot(change, direction) / curvature)
-    return direction
-
-
-def _dot(left: Tensor, right: Tensor) -> float:
-    return float(left.flatten() @ right.flatten())
+        by_filter = torch.addmm(covaried @ gram.to(dtype), self.cross.T, outer.to(dtype), alpha=-1)
+        by_filter = by_filter.view(*map(len, inner), -1)
+        gradients = []
+        for mode, slope in enumerate(slopes):
+            of_rounding = slope * (noise * hadamard(gains, mode))
+            gradients.append(contract(by_filter, inner, mode) + of_rounding)
+        return Point(inner, outer, 1 - float((outer * right).sum()), torch.cat(gradients).double())

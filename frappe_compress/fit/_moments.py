@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,19 +17,23 @@ class Moments:
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self._origins = x.mean(1, keepdim=True), y.mean(1, keepdim=True)
-        (groups, _, size), outputs = x.shape, y.shape[2]
-        height = max(192, -(-size // 8))
+        groups, _, size = x.shape
+        outputs = y.shape[2]
+        height = max(192, math.ceil(size / 8))
         self._strips = {
             start: x.new_zeros(groups, min(height, size - start), size - start)
             for start in range(0, size, height)
         }
         self._yx = x.new_zeros(groups, outputs, size)
-        self._x, self._y, self._yy = (x.new_zeros(groups, n) for n in (size, outputs, outputs))
+        self._x = x.new_zeros(groups, size)
+        self._y = x.new_zeros(groups, outputs)
+        self._yy = x.new_zeros(groups, outputs)
         self._weight = self._squared = 0.0
 
     def add(self, x: Tensor, y: Tensor, weights: Tensor) -> None:
         root = weights.to(x.dtype).sqrt()
-        x, y = ((v - o).mul_(root[:, None]) for v, o in zip((x, y), self._origins, strict=True))
+        x = (x - self._origins[0]).mul_(root[:, None])
+        y = (y - self._origins[1]).mul_(root[:, None])
         for group, (features, targets) in enumerate(zip(x, y, strict=True)):
             for start, strip in self._strips.items():
                 rest = features[:, start:]
@@ -54,7 +60,8 @@ class Moments:
         xx = x.new_empty(len(x), len(x))
         for start, strip in self._strips.items():
             rows = slice(start, start + strip.shape[1])
-            xx[rows, start:], xx[start:, rows] = strip[group], strip[group].T
+            xx[rows, start:] = strip[group]
+            xx[start:, rows] = strip[group].T
         xx.addr_(x, x, beta=1 / self._weight, alpha=-1)
         yx = torch.addr(self._yx[group], y, x, beta=1 / self._weight, alpha=-1)
         return xx, yx, (self._yy[group] / self._weight - y.square()).clamp_min(0)

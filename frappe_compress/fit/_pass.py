@@ -20,8 +20,9 @@ from frappe_compress._state import same_noise
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._layout import Dense, outputs_of
 from frappe_compress.data._batch import Batch
-from frappe_compress.fit._layer import LayerFit
+from frappe_compress.fit._layer import LayerFit, Targets
 from frappe_compress.fit._residual import SumWatcher
+from frappe_compress.measure._sensitivity import Importances
 from frappe_compress.model._intercept import Forward, Stop, intercepted
 from frappe_compress.model._patches import per_channel, sample_positions, sample_rows
 
@@ -49,13 +50,21 @@ def trace(
 
 @dataclass
 class _Record:
-    given: torch.Size  # the shape of the layer's input
-    glimpse: Tensor  # of that input
-    blank: Tensor  # on the meta device, laid out like its output
-    positions: Tensor
-    weights: Tensor
-    targets: Tensor
+    """One call of a layer in the dense run."""
+
+    input_shape: torch.Size
+    glimpse: Tensor  # of the input
+    blank: Tensor  # on the meta device, laid out like the output
+    targets: Targets
     inverse: Tensor | None = None  # from an error in its residual sum to one in its output
+
+    def matches(self, input: Tensor) -> bool:
+        """Whether ``input`` shows the same pictures as the dense run's did."""
+        if input.shape != self.input_shape:
+            return False
+        other = _glimpse(input)
+        overlap = (self.glimpse * other).sum()
+        return bool(overlap >= _UNRELATED * self.glimpse.norm() * other.norm())
 
 
 @dataclass
@@ -75,7 +84,7 @@ class Pass:
     fits: Mapping[Dense, LayerFit]
     residual: set[nn.Module]
     generator: torch.Generator
-    importance: list[dict[Dense, Tensor]]
+    importance: list[Importances]
     share: float = 1.0
     last: bool = True
     calls: Counter[nn.Module] | None = None
@@ -84,18 +93,20 @@ class Pass:
         self.records: dict[Dense, deque[_Record]] = defaultdict(deque)
         self.waiting: dict[Dense, tuple[_Record, Tensor, Forward]] = {}
         seed = int(torch.randint(2**31, (), generator=self.generator, device="cpu"))
-        for run, call, on_sum in (
-            (dense, self._record, self._record_sum),
-            (compressed, self._refit, self._refit_at_sum),
-        ):
-            self.watcher, self.left = SumWatcher(on_sum), Counter(self.calls)
-            watching = self.watcher if self.residual & self.fits.keys() else nullcontext()
-            with suppress(Stop), same_noise(seed), intercepted(self.fits, call), watching:
-                run()
-        self.watcher = SumWatcher()  # the old one refers back to us, and may hold activations
-        for fit in self.fits.values() if self.last else ():
-            if fit.unsolved:  # this batch did not reach it, or not as often as the example
-                fit.solve()
+        self._follow(dense, seed, self._record, self._record_sum)
+        self._follow(compressed, seed, self._refit, self._refit_at_sum)
+        if self.last:
+            for fit in self.fits.values():
+                if fit.unsolved:  # this batch did not reach it, or not as often as the example
+                    fit.solve()
+
+    def _follow(self, run: Callable[[], Any], seed: int, at_layer: Any, at_sum: Any) -> None:
+        self.watcher = SumWatcher(at_sum)
+        self.left = Counter(self.calls)
+        watching = self.watcher if self.residual & self.fits.keys() else nullcontext()
+        with suppress(Stop), same_noise(seed), intercepted(self.fits, at_layer), watching:
+            run()
+        del self.watcher  # it refers back to us, and may hold activations
 
     def _finished(self, layer: Dense) -> None:
         self.left[layer] -= 1
@@ -104,17 +115,24 @@ class Pass:
 
     def _observe(self, layer: Dense, input: Tensor, output: Tensor) -> _Record:
         count = math.ceil(self.fits[layer].positions * self.share)
-        maps, importance = [found.get(layer) for found in self.importance], None
-        if known := [found for found in maps if found is not None]:
-            even = torch.full_like(known[0], float(torch.cat(known).mean()))
-            importance = torch.cat([even if found is None else found for found in maps])
+        importance = self._importance(layer)
         positions, weights = sample_positions(layer, output, count, self.generator, importance)
-        blank, rows = torch.empty_like(output, device="meta"), sample_rows(layer, output, positions)
-        return _Record(input.shape, _glimpse(input), blank, positions, weights, rows)
+        targets = Targets(output.shape, positions, weights, sample_rows(layer, output, positions))
+        blank = torch.empty_like(output, device="meta")
+        return _Record(input.shape, _glimpse(input), blank, targets)
+
+    def _importance(self, layer: Dense) -> Tensor | None:
+        """Of each position in the batch. Samples that were not measured get the mean."""
+        known = [sample[layer] for sample in self.importance if layer in sample]
+        if not known:
+            return None
+        even = torch.full_like(known[0], float(torch.cat(known).mean()))
+        return torch.cat([sample.get(layer, even) for sample in self.importance])
 
     def _record(self, layer: Dense, forward: Forward, input: Tensor) -> Tensor:
         with torch._C.DisableTorchFunction():  # hide our own calls from SumWatcher
-            if (output := forward(input)).numel():
+            output = forward(input)
+            if output.numel():
                 self.records[layer].append(self._observe(layer, input, output))
         if layer in self.residual and output.numel():
             self.watcher.mark(layer, output)
@@ -124,11 +142,11 @@ class Pass:
 
     def _record_sum(self, layer: Dense, gain: Tensor, total: Tensor) -> None:
         record = self.records[layer][-1]
-        dense = record.targets
+        dense = record.targets.values
         slope = gain.expand(outputs_of(layer)).reshape(len(dense), 1, -1).to(dense.dtype)
         # Dividing by a batch-norm gain near zero would give huge targets, so the inverse is damped.
         record.inverse = slope / (slope.square() + 0.01 * slope.square().mean() + 1e-30)
-        sums = sample_rows(layer, total, record.positions)
+        sums = sample_rows(layer, total, record.targets.positions)
         dense.mul_(1 - slope * record.inverse).addcmul_(sums, record.inverse)
         self._finished(layer)
 
@@ -137,8 +155,7 @@ class Pass:
             if not input.numel():
                 return forward(input)
             record = self.records[layer].popleft() if self.records[layer] else None
-            same = record and record.given == input.shape and _related(record.glimpse, input)
-            if record is None or not same:
+            if record is None or not record.matches(input):
                 # The two runs took different paths, as after a detector has chosen its proposals.
                 record = self._observe(layer, input, forward(input))
             if record.inverse is None:
@@ -146,24 +163,25 @@ class Pass:
             # The layer's target depends on the shortcut, which is known only at the residual sum.
             # So return zeros for now; _refit_at_sum fits the block there, and adds its output.
             self.waiting[layer] = (record, input.clone(), forward)
-            self.watcher.mark(layer, output := torch.zeros_like(record.blank, device=input.device))
+            output = torch.zeros_like(record.blank, device=input.device)
+            self.watcher.mark(layer, output)
             return output
 
     def _refit_at_sum(self, layer: Dense, gain: Tensor, total: Tensor) -> None:
         record, input, forward = self.waiting.pop(layer)
         assert record.inverse is not None
-        record.targets.addcmul_(sample_rows(layer, total, record.positions), -record.inverse)
+        shortcut = sample_rows(layer, total, record.targets.positions)
+        record.targets.values.addcmul_(shortcut, -record.inverse)
         block = self._learn(layer, forward, input, record)
         total.addcmul_(forward(input, block), per_channel(layer, gain))
 
     def _learn(
         self, layer: Dense, forward: Forward, input: Tensor, record: _Record
     ) -> CPBlock | None:
-        if (fit := self.fits[layer]).block is not None:  # it runs more often than in the first run
+        fit = self.fits[layer]
+        if fit.block is not None:  # it runs more often than in the first run
             return fit.block
-        fit.add(
-            forward, input, record.blank.shape, record.positions, record.weights, record.targets
-        )
+        fit.add(forward, input, record.targets)
         if self.last and not self.records[layer]:
             fit.solve()
         self._finished(layer)
@@ -172,10 +190,6 @@ class Pass:
 
 def _glimpse(input: Tensor) -> Tensor:
     """A few values of every sample, less their mean over the samples if there are several."""
-    some = input[(slice(None), *(slice(None, None, side // 16 + 1) for side in input.shape[1:]))]
-    return some.float() - some.float().mean(0) * (len(some) > 2)
-
-
-def _related(glimpse: Tensor, input: Tensor) -> bool:
-    other = _glimpse(input)
-    return bool((glimpse * other).sum() >= _UNRELATED * glimpse.norm() * other.norm())
+    steps = [slice(None, None, side // 16 + 1) for side in input.shape[1:]]
+    values = input[(slice(None), *steps)].to(torch.float32, copy=True)
+    return values - values.mean(0) if len(values) > 2 else values

@@ -43,7 +43,8 @@ class SumWatcher(TorchFunctionMode):
         self, on_sum: Callable[[Any, Tensor, Tensor], None] | None = None, strict: bool = False
     ) -> None:
         super().__init__()
-        self._on_sum, self._strict = on_sum, strict
+        self._on_sum = on_sum
+        self._strict = strict
         self._branches: dict[int, _Branch] = {}
         self._used: dict[int, _Branch] = {}
         self.summed: set[nn.Module] = set()
@@ -53,22 +54,27 @@ class SumWatcher(TorchFunctionMode):
         self._branches[id(output)] = _Branch(layer, output, output.new_ones(1))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if not (self._branches or self._used) or (
-            func is not Tensor.__setitem__
-            and not any(isinstance(value, Tensor) for value in tree_leaves(result))
-        ):
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        if not (self._branches or self._used):
             return result
+        gives_tensor = any(isinstance(value, Tensor) for value in tree_leaves(result))
+        if gives_tensor or func is Tensor.__setitem__:
+            self._follow(func, args, kwargs, result)
+        return result
+
+    def _follow(self, func: Any, args: Any, kwargs: Any, result: Any) -> None:
         keys = [id(value) for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]
         self.leaked.update(self._used[key].layer for key in keys if key in self._used)
         branches = [self._branches.pop(key) for key in keys if key in self._branches]
         if not branches:
-            return result
+            return
         branch, *others = branches
         self.leaked.update(other.layer for other in others)
         if self._strict and branch.value is not result:
             self._used[id(branch.value)] = branch
-        if func is F.batch_norm and (gain := _gain(args, kwargs or {})) is not None:
+        gain = _gain(args, kwargs) if func is F.batch_norm else None
+        if gain is not None:
             self._branches[id(result)] = _Branch(branch.layer, result, branch.gain * gain)
         elif func in _ADDS and not kwargs and _two_alike(args):
             self.summed.add(branch.layer)
@@ -76,7 +82,6 @@ class SumWatcher(TorchFunctionMode):
                 self._on_sum(branch.layer, branch.gain, result)
         else:
             self.leaked.add(branch.layer)
-        return result
 
 
 def _two_alike(args: tuple[Any, ...]) -> bool:

@@ -11,8 +11,7 @@ import ctypes
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -27,10 +26,10 @@ from frappe_compress.cp._decompose import fit as decompose
 from frappe_compress.data._batch import Batch
 from frappe_compress.fit._layer import LayerFit
 from frappe_compress.fit._pass import Pass, trace
-from frappe_compress.measure._sensitivity import Measured
+from frappe_compress.measure._sensitivity import Importances, Measured
 from frappe_compress.model._chain import Link, find_chain, input_of
 from frappe_compress.model._cost import profile
-from frappe_compress.model._intercept import intercepted
+from frappe_compress.model._intercept import rerouted
 from frappe_compress.sampling._augment import views_of
 from frappe_compress.sampling._counts import FEWEST, needed_by
 from frappe_compress.sampling._samples import HELD_VALUES
@@ -51,123 +50,158 @@ def fit(
     with settings.progress.stage("decomposing weights", len(rest)) as tick:
         for layer, (rank, form) in rest.items():
             weights = dense_groups(layer, Layout.of(layer, form).shape)
-            groups = [decompose(w, rank, settings.solver, settings.seed) for w in weights]
+            groups = [decompose(each, rank, settings.solver, settings.seed) for each in weights]
             blocks[layer] = from_factors(layer, groups, form, layer.bias)
             tick(1)
     return blocks
 
 
-@dataclass
 class _Fitting:
-    model: nn.Module
-    choices: Mapping[Any, Choice]
-    measured: Measured
-    settings: Settings
-    tick: Tick
+    def __init__(
+        self,
+        model: nn.Module,
+        choices: Mapping[Any, Choice],
+        measured: Measured,
+        settings: Settings,
+        tick: Tick,
+    ) -> None:
+        self.model = model
+        self.choices = choices
+        self.measured = measured
+        self.settings = settings
+        self.tick = tick
+        self.samples = measured.samples
+        self.example = self.samples.source.example
+        self.blocks: dict[Any, CPBlock] = {}
+        self.generator = torch.Generator("cpu").manual_seed(settings.seed)
+        # If two layers meet in a sum and only one is replaced, that one has to repair the sum.
+        self.residual, self.calls = trace(model, choices, self.example)
+        self.profile = profile(model, self.example)
+        self.importances = {id(sample): importances for sample, importances in measured.seen}
+        self.total = len(self.samples.fit) + self.samples.views
+        first, _ = measured.seen[0]
+        self.room = max(int(self.samples.room("held") / max(first.elements(), 1)), 1)  # samples
 
     def run(self) -> dict[Dense, CPBlock]:
-        self.samples = samples = self.measured.samples
-        example = samples.source.example
         _release_memory()
-        self.blocks: dict[Any, CPBlock] = {}
-        self.generator = torch.Generator("cpu").manual_seed(self.settings.seed)
-        # If two layers meet in a sum and only one is replaced, that one has to repair the sum.
-        self.residual, self.calls = trace(self.model, self.choices, example)
-        self.profile = profile(self.model, example)
-        self.total = len(samples.fit) + samples.views
-        self.held = int(samples.room("held") / max(self.measured.seen[0][0].elements(), 1)) or 1
-        chain = []
-        if self.total > self.held and samples.source.joinable and len(example.tensors()) == 1:
-            alike = all(s.outline() == example.outline() for s, _ in self.measured.seen)
-            chain = find_chain(self.model, self.choices, samples.join([example])) if alike else []
-        linked = {layer for link in chain for layer in link.layers}
-        self._at_once(
-            itertools.takewhile(lambda layer: layer not in linked, self.calls) if chain else ()
-        )
+        chain = self._chain()
         if chain:
+            linked = {layer for link in chain for layer in link.layers}
+            self._at_once(itertools.takewhile(lambda layer: layer not in linked, self.calls))
             self._along(chain)
         self._at_once(layer for layer in self.choices if layer not in self.blocks)
         return self.blocks
 
-    def _stream(self) -> Iterator[Batch]:
-        return itertools.chain(
-            (sample for sample, _ in self.measured.seen),
-            self.samples.fit[len(self.measured.seen) :],
-            views_of(self.samples.fit, self.samples.views, self.settings.seed),
-        )
+    def _chain(self) -> list[Link]:
+        """It is worth having only if there are more samples than one pass can hold."""
+        if self.total <= self.room or not self.samples.source.joinable:
+            return []
+        alike = all(sample.outline() == self.example.outline() for sample, _ in self.measured.seen)
+        if not alike or len(self.example.tensors()) != 1:
+            return []
+        return find_chain(self.model, self.choices, self.samples.join([self.example]))
 
-    def _pass(self, fits: Mapping[Dense, LayerFit], samples: Iterable[int], **options: Any) -> Pass:
-        known = {id(sample): maps for sample, maps in self.measured.seen}
-        importance = [known.get(sample, {}) for sample in samples]
-        return Pass(fits, self.residual, self.generator, importance, **options)
+    def _stream(self) -> Iterator[Batch]:
+        """All of the fit's samples. Those that were measured come first, and are not read again."""
+        seen = [sample for sample, _ in self.measured.seen]
+        views = views_of(self.samples.fit, self.samples.views, self.settings.seed)
+        return itertools.chain(seen, self.samples.fit[len(seen) :], views)
+
+    def _importances(self, samples: Iterable[Batch]) -> list[Importances]:
+        return [self.importances.get(id(sample), {}) for sample in samples]
 
     def _fits(self, layers: Iterable[Any]) -> dict[Dense, LayerFit]:
-        return {
-            m: LayerFit(self.measured.layers[m], *self.choices[m], self.settings) for m in layers
-        }
+        fits = {}
+        for layer in layers:
+            rank, form = self.choices[layer]
+            fits[layer] = LayerFit(self.measured.layers[layer], rank, form, self.settings)
+        return fits
 
     def _needed(self, layers: Iterable[Any]) -> int:
-        example = self.samples.source.example
-        return needed_by(layers, self.profile, len(example), self.settings.effort)
+        return needed_by(layers, self.profile, len(self.example), self.settings.effort)
 
     def _keep(self, fits: Mapping[Dense, LayerFit]) -> None:
         self.blocks |= {layer: fit.block for layer, fit in fits.items() if fit.block is not None}
         self.tick(len(fits))
         _release_memory()
 
-    def _with_blocks(self) -> AbstractContextManager[None]:
-        return intercepted(self.blocks, lambda layer, forward, x: forward(x, self.blocks[layer]))
+    def _run_with_blocks(self, batch: Batch) -> None:
+        with rerouted(self.blocks):
+            batch.run(self.model)
 
     def _at_once(self, layers: Iterable[Any]) -> None:
         """Run the whole model. Only the last batch lets these layers repair each other's errors.
 
         So further batches are worth it only behind finished blocks, whose errors all of them show.
         """
-        if not (fits := self._fits(layers)):
+        fits = self._fits(layers)
+        if not fits:
             return
         calls = Counter({layer: self.calls[layer] for layer in fits})
-        count = min(self.total, max(self.held, self._needed(fits) if self.blocks else FEWEST))
-        rest, done = itertools.islice(self._stream(), self.held, count), 0
-
-        def compressed(batch: Batch) -> None:
-            with self._with_blocks():
-                batch.run(self.model)
-
-        first = self.samples.groups(itertools.islice(self._stream(), min(self.held, count)), "held")
-        for group in itertools.chain(self.samples.groups(rest, "streamed"), sorted(first, key=len)):
-            done, batch = done + len(group), self.samples.join(group)
-            options = {"share": len(group) / count, "last": done == count, "calls": calls}
-            run = self._pass(fits, map(id, group), **options)
-            run.run(partial(batch.run, self.model), partial(compressed, batch))
+        wanted = self._needed(fits) if self.blocks else FEWEST
+        count = min(self.total, max(self.room, wanted))
+        held = self.samples.groups(itertools.islice(self._stream(), min(self.room, count)), "held")
+        further = self.samples.groups(
+            itertools.islice(self._stream(), self.room, count), "streamed"
+        )
+        done = 0
+        for group in itertools.chain(further, sorted(held, key=len)):
+            done += len(group)
+            batch = self.samples.join(group)
+            run = Pass(
+                fits,
+                self.residual,
+                self.generator,
+                self._importances(group),
+                share=len(group) / count,
+                last=done == count,
+                calls=calls,
+            )
+            run.run(partial(batch.run, self.model), partial(self._run_with_blocks, batch))
         self._keep(fits)
 
     def _along(self, chain: list[Link]) -> None:
-        # Samples only ever join, so no link takes more than a later one can hold.
-        rooms = [HELD_VALUES // link.values if link.layers else self.total for link in chain[::-1]]
-        outline = self.samples.source.example.outline()
-        stream = (sample for sample in self._stream() if sample.outline() == outline)
-        seen = [id(sample) for sample, _ in self.measured.seen]
-        held: list[list[Tensor]] = [[], []]  # the next inputs, in the dense model and in ours
-
-        def advance(module: nn.Module, side: int) -> None:
-            held[side] = [module(held[side].pop())]
-
-        for link, room in zip(chain, [*itertools.accumulate(rooms, min)][::-1], strict=True):
-            count = sum(map(len, held[0]))
+        stream = (sample for sample in self._stream() if sample.outline() == self.example.outline())
+        dense, compressed = _Held(), _Held()
+        importances: list[Importances] = []
+        for link, room in zip(chain, self._rooms(chain), strict=True):
             wanted = min(max(room, 2), self._needed(link.layers)) if link.layers else 0
-            for batch in self.samples.batches(
-                itertools.islice(stream, max(wanted - count, 0)), "streamed"
-            ):
-                held[0].append(input_of(link.module, self.model, batch))
-                with self._with_blocks():
-                    held[1].append(input_of(link.module, self.model, batch))
-            for side, parts in enumerate(held):
-                held[side] = [torch.cat(parts)] if len(parts) > 1 else parts
-            del parts
-            fits, count = self._fits(link.layers), len(held[0][0])
-            run = self._pass(fits, (seen + [0] * count)[:count])
-            run.run(partial(advance, link.module, 0), partial(advance, link.module, 1))
+            joining = itertools.islice(stream, max(wanted - len(importances), 0))
+            for group in self.samples.groups(joining, "streamed"):
+                importances += self._importances(group)
+                batch = self.samples.join(group)
+                dense.add(input_of(link.module, self.model, batch))
+                with rerouted(self.blocks):
+                    compressed.add(input_of(link.module, self.model, batch))
+            fits = self._fits(link.layers)
+            run = Pass(fits, self.residual, self.generator, importances)
+            run.run(partial(dense.advance, link.module), partial(compressed.advance, link.module))
             self._keep(fits)
+
+    def _rooms(self, chain: list[Link]) -> list[int]:
+        """The samples that each link may take. They only ever join, so later links limit it too."""
+        rooms = []
+        room = self.total
+        for link in reversed(chain):
+            if link.layers:
+                room = min(room, HELD_VALUES // link.values)
+            rooms.append(room)
+        return rooms[::-1]
+
+
+class _Held:
+    """The samples that wait between two modules of a chain."""
+
+    def __init__(self) -> None:
+        self._parts: list[Tensor] = []
+
+    def add(self, inputs: Tensor) -> None:
+        self._parts.append(inputs)
+
+    def advance(self, module: nn.Module) -> None:
+        if len(self._parts) > 1:
+            self._parts = [torch.cat(self._parts)]
+        self._parts.append(module(self._parts.pop()))
 
 
 def _release_memory() -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,8 +17,16 @@ from frappe_compress.measure._rare import last_layers
 from frappe_compress.model._intercept import Forward, intercepted
 from frappe_compress.objective._emphasis import Emphasis
 
-# Gets a layer, its input, the shape of its output, and the gradient there if one arrived.
-Visit = Callable[[Dense, Tensor, torch.Size, Tensor | None], None]
+
+class LayerCall(NamedTuple):
+    """A layer's input, the shape of its output, and the gradient there if one arrived."""
+
+    input: Tensor
+    shape: torch.Size
+    gradient: Tensor | None = None
+
+
+Visit = Callable[[Dense, LayerCall], None]
 
 
 class Prober:
@@ -36,30 +44,38 @@ class Prober:
     def __init__(
         self, model: nn.Module, layers: Iterable[Dense], emphasis: Emphasis, seed: int
     ) -> None:
-        self._model, self._layers, self._emphasis = model, list(layers), emphasis
+        self._model = model
+        self._layers = list(layers)
+        self._emphasis = emphasis
         self.generator = torch.Generator("cpu").manual_seed(seed)
         self.last: set[Dense] = set()
         # Weights made in inference mode cannot enter a backward pass.
-        self.works = not any(t.is_inference() for t in (*model.parameters(), *model.buffers()))
+        self.works = not any(map(Tensor.is_inference, (*model.parameters(), *model.buffers())))
 
     def run(self, batch: Batch, share: float, visit: Visit) -> None:
         """Call ``visit`` for every call of a layer. The batch is this ``share`` of all samples."""
-        waiting: dict[int, Callable[[Tensor | None], None]] = {}
+        waiting: dict[int, tuple[Dense, LayerCall]] = {}
         anchors: list[Tensor] = []
         nodes: dict[Any, Dense] = {}
 
+        def finish(key: int, gradient: Tensor | None) -> None:
+            layer, call = waiting.pop(key)
+            visit(layer, call._replace(gradient=gradient))
+
         def tap(layer: Dense, forward: Forward, input: Tensor) -> Tensor:
-            if not (output := forward(input)).numel():
+            output = forward(input)
+            if not output.numel():
                 return output
+            call = LayerCall(input.detach(), output.shape)
             if not torch.is_grad_enabled():
-                visit(layer, input, output.shape, None)
+                visit(layer, call)
                 return output
             key = len(anchors)
-            waiting[key] = partial(visit, layer, input.detach(), output.shape)
+            waiting[key] = layer, call
             # Autograd visits only what leads to a requested gradient. A dummy scalar input makes it
             # visit this output, without computing any weight's gradient.
             anchors.append(output.new_zeros((), requires_grad=True))
-            tapped: Tensor = _Tap.apply(output, anchors[key], lambda slope: waiting.pop(key)(slope))
+            tapped: Tensor = _Tap.apply(output, anchors[key], partial(finish, key))
             nodes[tapped.grad_fn] = layer
             return tapped
 
@@ -80,8 +96,8 @@ class Prober:
             )
             if probe is None:  # even the forward pass failed under autograd
                 return self.run(batch, share, visit)
-        for finish in waiting.values():
-            finish(None)
+        for key in list(waiting):
+            finish(key, None)
 
     def _probe(self, outputs: list[Tensor]) -> Tensor:
         terms = []
@@ -89,7 +105,8 @@ class Prober:
             signs = torch.empty_like(value, dtype=torch.int8, device="cpu")
             signs = signs.random_(2, generator=self.generator).to(value.device) * 2 - 1
             terms.append((value * signs).sum())
-        if not (probe := torch.stack(terms).sum()).isfinite():
+        probe = torch.stack(terms).sum()
+        if not probe.isfinite():
             raise ValueError("the model's outputs on the calibration inputs are NaN or infinite")
         return probe
 
@@ -99,14 +116,15 @@ class _Tap(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, output: Tensor, anchor: Tensor, take: Any) -> Tensor:
-        ctx.take, ctx.channels_last = take, output.ndim == 4 and output.stride(1) == 1
+        ctx.take = take
+        ctx.channels_last = output.ndim == 4 and output.stride(1) == 1
         ctx.mark_dirty(output)  # so that no copy is made, and later layers may work in place
         return output
 
     @staticmethod
-    def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None, None]:
-        slope = slopes[0]
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        gradient = gradients[0]
         if ctx.channels_last:  # the convolution's backward and our sampling are faster so
-            slope = slope.contiguous(memory_format=torch.channels_last)
-        ctx.take(slope)
-        return slope, None, None
+            gradient = gradient.contiguous(memory_format=torch.channels_last)
+        ctx.take(gradient)
+        return gradient, None, None

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from frappe_compress._settings import Settings
 from frappe_compress.blocks._layout import Dense, Layout, dense_groups
 from frappe_compress.measure._curves import Probes
-from frappe_compress.measure._propagation import Propagation
 from frappe_compress.measure._rare import rare_outputs
 from frappe_compress.measure._sensitivity import Measured
 
-_MORE = 3  # times as many samples
 _WRONG = 1.5  # a measured loss this many times its estimate shows that the estimate was wrong
 _NEGLIGIBLE = 0.15  # share of the plan's measured loss that is not worth tracing
 
@@ -28,92 +23,48 @@ class Losses:
     def __init__(
         self, layers: Mapping[str, Dense], measured: Measured | None, settings: Settings
     ) -> None:
-        self._layers, self._settings = layers, settings
-        self._sensitivities = measured.layers if measured else {}
+        self._layers = layers
+        self._measured = measured
+        self._settings = settings
         self._corrections = dict.fromkeys(layers, 1.0)
-        self._propagations: dict[Dense, Propagation] = {}
-        self._rare: dict[Dense, torch.Tensor] = {}
-        probes = {}
+        self._rare = _rare_filters(measured) if measured else {}
+        self._curves: dict[tuple[Dense, Layout], np.ndarray] = {}
         total = sum(layer.weight.numel() for layer in layers.values())
         with settings.progress.stage("trying ranks", total) as tick:
             for layer in layers.values():
-                probes[layer] = self._probe(layer, Layout.of(layer, settings.form))
+                layout = Layout.of(layer, settings.form)
+                self._curves[layer, layout] = self._curve(layer, layout)
                 tick(layer.weight.numel())
-        if measured is not None and measured.prober.works:
-            self._propagate(measured, probes)
-            if measured.samples.judge.meaning.emphasis.rare:
-                self._find_rare(measured)
-        self._curves = {
-            (m, Layout.of(m, settings.form)): self._curve(m, found) for m, found in probes.items()
-        }
-        # Only a layer that can take another form will need its samples again.
-        self._propagations = {
-            m: found
-            for m, found in self._propagations.items()
-            if Layout.of(m, "cp3") != Layout.of(m, "cp4")
-        }
-
-    def _find_rare(self, measured: Measured) -> None:
-        """Trace the outputs that are usually off to the filters of the last layers."""
-        rare = {m: rare_outputs(m, measured.layers[m].mean) for m in measured.prober.last}
-        outputs = sum(map(torch.numel, rare.values()))
-        self._rare = {layer: off / outputs for layer, off in rare.items() if off.any()}
-
-    def _propagate(self, measured: Measured, probes: Mapping[Dense, list[Probes]]) -> None:
-        """Follow typical errors of each layer to the outputs, on the samples for planning."""
-        found = {m: Propagation(measured.layers[m], _typical_errors(p)) for m, p in probes.items()}
-
-        def visit(share: float, layer: Dense, *call: Any) -> None:
-            if layer in found:
-                found[layer].add(*call, share, measured.prober.generator)  # type: ignore[call-arg]
-
-        # A sparse output may depend on a layer in only a few samples, so the fit's count too.
-        samples, batches = measured.samples, measured.reference.batches
-        more = samples.fit[: _MORE * samples.few * samples.judge.meaning.emphasis.sparse]
-        total = sum(map(len, batches)) + len(more) * len(measured.seen[0][0])
-        with self._settings.progress.stage("estimating losses", total) as tick:
-            for batch in itertools.chain(batches, samples.batches(more)):
-                measured.prober.run(batch, len(batch) / total, partial(visit, len(batch) / total))
-                tick(len(batch))
-        for propagation in found.values():
-            propagation.wrong.clear()
-        self._propagations = found
 
     def at(self, name: str, rank: int, form: str, int8: bool) -> float:
         layer = self._layers[name]
-        if (key := (layer, Layout.of(layer, form))) not in self._curves:
-            self._curves[key] = self._curve(layer, self._probe(*key))
-        loss, rounding = self._curves[key][:, min(rank, self._curves[key].shape[1] - 1)]
-        return float(loss * self._corrections[name] + rounding * int8)
+        layout = Layout.of(layer, form)
+        if (layer, layout) not in self._curves:
+            self._curves[layer, layout] = self._curve(layer, layout)
+        loss, rounding = self._curves[layer, layout][:, min(rank, layout.largest_saving_rank)]
+        loss *= self._corrections[name]
+        return float(loss + rounding if int8 else loss)
 
-    def _probe(self, layer: Dense, layout: Layout) -> list[Probes]:
-        weights, sensitivity = dense_groups(layer, layout.shape), self._sensitivities.get(layer)
-        if sensitivity is None:
-            weights = weights / (float(weights.norm()) or 1.0)
-        return [
-            Probes(
-                weight,
-                sensitivity.whitening(weight, group) if sensitivity else None,
-                layout.largest_saving_rank,
-                self._settings.seed,
-            )
-            for group, weight in enumerate(weights)
-        ]
-
-    def _curve(self, layer: Dense, probes: list[Probes]) -> np.ndarray:
+    def _curve(self, layer: Dense, layout: Layout) -> np.ndarray:
         """Two rows over the ranks: the loss in float, and what int8 adds to it."""
-        spread = self._propagations.get(layer)
-        curves = []
-        for group, probe in enumerate(probes):
-            pairs = spread.pairs(group) if spread else None
-            losses = probe.losses(pairs)
-            if spread is not None:  # rounding errors are independent, and need no such factor
-                losses = np.minimum.accumulate(losses * spread.coherence(np.arange(len(losses))))
+        largest = layout.largest_saving_rank
+        curve = np.zeros((2, largest + 1))
+        weights = dense_groups(layer, layout.shape)
+        sensitivity = None
+        if self._measured is None:
+            weights = weights / (float(weights.norm()) or 1.0)
+        else:
+            sensitivity = self._measured.layers[layer]
+            if self._measured.has_gradients and sensitivity.gradients is None:
+                return curve  # the outputs do not depend on the layer
+        for group, weight in enumerate(weights):
+            whitening = sensitivity.whitening(weight, group) if sensitivity else None
+            probes = Probes(weight, whitening, largest, self._settings.seed)
+            pairs = sensitivity.pairs(group) if sensitivity else None
+            curve += probes.losses(pairs), probes.rounding()
             if layer in self._rare:
-                losses = losses + probe.missed(self._rare[layer][group])
-            curves.append([losses, probe.rounding(pairs)])
-        # If the backward pass ran but never reached the layer, the outputs do not depend on it.
-        return np.asarray(np.sum(curves, axis=0) * (spread is None or spread.pairs(0) is not None))
+                curve[0] += probes.missed(self._rare[layer][group])
+        return curve
 
     def correct(self, estimates: Mapping[str, float], measure: Callable[[int], float]) -> list[str]:
         """Raise the estimates of the layers that did far more harm than they said, and name those.
@@ -122,8 +73,10 @@ class Losses:
         the true loss with the first n of them replaced. Stretches that lose too much are halved
         until the layers at fault are found.
         """
-        names, known = list(estimates), {0: 0.0, len(estimates): measure(len(estimates))}
-        floor, wrong = _NEGLIGIBLE * min(known[len(names)], 1e30), []
+        names = list(estimates)
+        known = {0: 0.0, len(names): measure(len(names))}
+        floor = _NEGLIGIBLE * min(known[len(names)], 1e30)
+        wrong = []
         pending = [(0, len(names))]
         while pending:
             start, stop = pending.pop()
@@ -141,6 +94,11 @@ class Losses:
         return wrong
 
 
-def _typical_errors(groups: list[Probes]) -> dict[int, torch.Tensor]:
-    errors = [probes.typical_errors() for probes in groups]
-    return {rank: torch.stack([found[rank] for found in errors]) for rank in errors[0]}
+def _rare_filters(measured: Measured) -> dict[Dense, Tensor]:
+    """For the last layers with outputs that are usually off: how much each filter counts."""
+    if not (measured.has_gradients and measured.samples.judge.meaning.emphasis.rare):
+        return {}
+    last = [sensitivity for sensitivity in measured.layers.values() if sensitivity.last]
+    masks = {each.layer: rare_outputs(each.layer, each.mean) for each in last}
+    outputs = sum(mask.numel() for mask in masks.values())
+    return {layer: mask / outputs for layer, mask in masks.items() if mask.any()}

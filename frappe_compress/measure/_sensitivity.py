@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from frappe_compress._settings import Settings
-from frappe_compress.blocks._layout import Dense, Layout, dense_groups, outputs_of
+from frappe_compress.blocks._layout import Dense, Layout, dense_groups
 from frappe_compress.cp._whitening import Whitening, damped, mode_covariances
 from frappe_compress.data._batch import Batch
-from frappe_compress.measure._gradients import Prober
+from frappe_compress.measure._gradients import LayerCall, Prober
 from frappe_compress.model._patches import (
     as_rows,
+    patch_size,
     sample_patches,
     sample_positions,
     sample_rows,
@@ -26,34 +26,22 @@ from frappe_compress.model._patches import (
 from frappe_compress.objective._compare import Reference
 from frappe_compress.sampling._samples import Samples
 
-WIDEST = 6144  # inputs of one filter, past which no covariance of them is formed
+Importances = dict[Dense, Tensor]  # of every output position of each layer, in one sample
+
+WIDEST = 6144  # values, past which only their variances are kept and no covariance
 _POSITIONS = 4096  # of each layer, over all the samples
+_PATCH_VALUES = 2**25  # at those positions, at most
 _METRIC_DAMPING = 0.25
-_INPUT_DAMPING = 0.3  # times the channels for each independent observation of them
+_INPUT_DAMPING = 1e-3
 _EVEN_SHARE = 0.2  # of the mean importance, which every position gets on top of its own
+_SPARSE = 3  # times as many samples, if an output depends on a layer in only a few of them
 
 
-@dataclass(frozen=True)
-class Slopes:
-    """Gradients at positions drawn by their size, and scaled to stand for all positions."""
+class Pairs(NamedTuple):
+    """Rows g and x from the same positions. An error E in the weight loses about Σ(gᵀEx)²."""
 
-    positions: Tensor
-    rows: Tensor
-    energy: Tensor  # the squared gradient at every position
-
-    @classmethod
-    def sample(
-        cls, layer: Dense, slope: Tensor | None, count: int, generator: torch.Generator
-    ) -> Slopes | None:
-        """None if there is no gradient, or it is all zero or not finite."""
-        if slope is None:
-            return None
-        energy = torch.linalg.vector_norm(as_rows(layer, slope).float(), dim=1).square()
-        if not 0 < (total := float(energy.sum())) < torch.inf:
-            return None
-        positions, weights = sample_positions(layer, slope, count, generator, energy.cpu())
-        scale = weights / weights.sum() * total / energy[positions].clamp_min(1e-38)
-        return cls(positions, sample_rows(layer, slope, positions) * scale.sqrt()[:, None], energy)
+    gradients: Tensor
+    patches: Tensor
 
 
 class Sensitivity:
@@ -62,82 +50,117 @@ class Sensitivity:
     Attributes
     ----------
     gradients
-        The covariance of the gradients at its output, summed over a sample's positions.
+        The covariance of the gradients at its output, summed over a sample's positions. It is None
+        if no gradient arrived.
     mean
         Its mean input patch.
     last
         Whether it gives the model's outputs, with no weights after it.
     """
 
-    def __init__(self, layer: Dense) -> None:
-        self.layer, self.layout = layer, Layout.of(layer, "cp3")
+    def __init__(self, layer: Dense, sparse: bool) -> None:
+        """If the outputs are ``sparse``, it also keeps pairs.
+
+        The two covariances take gradients and inputs for independent. Where a few positions carry
+        the loss, as a detector's objects do, that can be wrong several times over.
+        """
+        self.layer = layer
+        self.layout = Layout.of(layer, "cp3")
         self.gradients: Tensor | None = None
         self.mean: Tensor | None = None
         self.last = False
-        self._inputs: list[Tensor] = []  # the covariance along each input mode
-        self._seen = self._observations = 0.0
+        self._inputs: list[Tensor] = []  # the covariance of the channels, and that of the taps
+        self._seen = 0.0  # share of the samples
+        self._sparse = sparse
+        self._pairs: list[Pairs] = []
 
     def metric(self, group: int, like: Tensor) -> Tensor:
         """How much an error in each output direction costs."""
         if self.gradients is None:
-            return torch.eye(self.layout.shape[0], dtype=torch.float64, device=like.device)
+            ones = like.new_ones(self.layout.shape[0], dtype=torch.float64)
+            return ones if len(ones) > WIDEST else ones.diag()
         gradients = self.gradients[group].double()
         if not self.last:
             return damped(gradients, _METRIC_DAMPING)
         # The model's outputs may have unlike scales, so each is damped on that of its filter.
-        sizes = dense_groups(self.layer, self.layout.shape)[group].flatten(1).double().norm(dim=1)
+        filters = dense_groups(self.layer, self.layout.shape)[group].flatten(1)
+        sizes = filters.double().norm(dim=1)
         sizes = sizes.where(sizes > 0, float(sizes.max()) or 1.0)
-        units: Tensor = sizes[:, None] * sizes
+        units: Tensor = sizes.square() if gradients.ndim == 1 else sizes.outer(sizes)
         return damped(gradients * units, _METRIC_DAMPING) / units
 
     def whitening(self, weight: Tensor, group: int) -> Whitening:
-        """The basis in which a weight's plain squared error is close to the error that matters."""
-        # A few samples leave many channels of a late layer silent, and those matter on others.
-        shares = (
-            max(_INPUT_DAMPING * self.layout.shape[1] / (self._observations or 1), 1e-3),
-            1e-3,
+        """The basis in which a weight's plain squared error is close to the loss that it causes."""
+        metric = self.metric(group, weight)
+        if not self._inputs:  # the layer never ran
+            return Whitening.of([metric, *map(weight.new_ones, weight.shape[1:])])
+        channels, *taps = (
+            damped(total[group].double() / self._seen, _INPUT_DAMPING) for total in self._inputs
         )
-        modes = [
-            damped(m[group].double() / self._seen, s)
-            for m, s in zip(self._inputs, shares, strict=False)
-        ]
-        if len(modes) > 1:
-            modes[1:] = mode_covariances(modes[1] / modes[1].trace(), weight.shape[2:])
-        return Whitening.of([self.metric(group, weight), *modes])
+        kernel = []
+        if taps and taps[0].ndim == 2:
+            kernel = mode_covariances(taps[0] / taps[0].trace(), weight.shape[2:])
+        elif taps:
+            kernel = [weight.new_full((side,), 1 / side) for side in weight.shape[2:]]
+        return Whitening.of([metric, channels, *kernel])
 
-    def add(
-        self,
-        input: Tensor,
-        shape: torch.Size,
-        slope: Tensor | None,
-        share: float,
-        generator: torch.Generator,
-    ) -> Tensor | None:
+    def pairs(self, group: int) -> Pairs | None:
+        if not self._pairs or self.mean is None:
+            return None
+        gradients = torch.cat([pairs.gradients[group] for pairs in self._pairs])
+        patches = torch.cat([pairs.patches[group] for pairs in self._pairs])
+        return Pairs(gradients, patches - self.mean[group])  # a bias takes up the mean's error
+
+    def add(self, call: LayerCall, share: float, generator: torch.Generator) -> Tensor | None:
         """Take one call on this ``share`` of the samples. Return each position's importance."""
-        count, importance = max(16, int(_POSITIONS * share)), None
-        if (slopes := Slopes.sample(self.layer, slope, count, generator)) is not None:
-            importance = (slopes.energy + _EVEN_SHARE * slopes.energy.mean()).cpu()
-            if self.layout.shape[0] <= WIDEST:
-                product = slopes.rows.mT @ slopes.rows
-                self.gradients = product if self.gradients is None else self.gradients + product
-        if self.layout.shape[1] <= WIDEST:
-            # Neighbouring positions are alike, so only the root of their number counts.
-            self._observations += math.sqrt(shape[0] * shape.numel() / outputs_of(self.layer))
-            output = input.new_empty(()).expand(shape)
-            positions, weights = sample_positions(self.layer, output, count, generator, importance)
-            self._add_inputs(sample_patches(self.layer, input, positions, shape), weights, share)
+        wanted = min(_POSITIONS, _PATCH_VALUES // patch_size(self.layer))
+        count = max(int(wanted * share), min(16, wanted), 1)
+        importance = self._add_gradient(call, count, generator)
+        output = call.input.new_empty(()).expand(call.shape)
+        positions, weights = sample_positions(self.layer, output, count, generator, importance)
+        patches = sample_patches(self.layer, call.input, positions, call.shape)
+        self._add_patches(patches, weights, share)
         return importance
 
-    def _add_inputs(self, patches: Tensor, weights: Tensor, share: float) -> None:
+    def _add_gradient(
+        self, call: LayerCall, count: int, generator: torch.Generator
+    ) -> Tensor | None:
+        """Positions are drawn by the gradient's size, and scaled to stand for all positions."""
+        layer, gradient = self.layer, call.gradient
+        if gradient is None:
+            return None
+        energy = torch.linalg.vector_norm(as_rows(layer, gradient).float(), dim=1).square()
+        total = float(energy.sum())
+        if not 0 < total < torch.inf:
+            return None
+        positions, weights = sample_positions(layer, gradient, count, generator, energy.cpu())
+        scale = weights / weights.sum() * total / energy[positions].clamp_min(1e-38)
+        rows = sample_rows(layer, gradient, positions) * scale.sqrt()[:, None]
+        moments = _second_moments(rows)
+        self.gradients = moments if self.gradients is None else self.gradients + moments
+        if self._sparse:
+            patches = sample_patches(layer, call.input, positions, call.shape)
+            self._pairs.append(Pairs(rows, patches.bfloat16()))  # to halve the memory
+        return (energy + _EVEN_SHARE * energy.mean()).cpu()
+
+    def _add_patches(self, patches: Tensor, weights: Tensor, share: float) -> None:
         weights = (weights / weights.sum()).to(patches.dtype)
         self._seen += share
         mean = weights[None] @ patches
         self.mean = mean if self.mean is None else self.mean.lerp(mean, share / self._seen)
-        patches = (patches - self.mean).mul_((weights[:, None] * share).sqrt())
-        patches = patches.unflatten(2, self.layout.shape[1:])
-        rows = [patches.movedim(mode, -1).flatten(1, -2) for mode in range(2, patches.ndim)]
-        modes = [part.mT @ part for part in rows]
-        self._inputs = list(map(torch.add, self._inputs, modes)) if self._inputs else modes
+        centred = (patches - self.mean).mul_((weights[:, None] * share).sqrt())
+        centred = centred.unflatten(2, self.layout.shape[1:])
+        for index, mode in enumerate(range(2, centred.ndim)):
+            moments = _second_moments(centred.movedim(mode, -1).flatten(1, -2))
+            if index < len(self._inputs):
+                self._inputs[index] += moments
+            else:
+                self._inputs.append(moments)
+
+
+def _second_moments(rows: Tensor) -> Tensor:
+    """Summed over (groups, rows, values): a matrix, or only its diagonal if it is too wide."""
+    return rows.square().sum(1) if rows.shape[2] > WIDEST else rows.mT @ rows
 
 
 @dataclass(frozen=True)
@@ -147,48 +170,54 @@ class Measured:
     Attributes
     ----------
     reference
-        Its outputs on the samples for planning.
+        Its outputs on the samples for a quick check.
+    has_gradients
+        Whether it could run backward.
     seen
-        Those first samples, each with the importance of every output position of every layer.
+        Those first samples, each with its importances.
     """
 
-    layers: dict[Dense, Sensitivity]
-    reference: Reference
-    prober: Prober
-    seen: list[tuple[Batch, dict[Dense, Tensor]]]
     samples: Samples
+    reference: Reference
+    layers: dict[Dense, Sensitivity]
+    has_gradients: bool
+    seen: list[tuple[Batch, Importances]]
 
 
 def measure(
-    model: nn.Module,
-    layers: Collection[Dense],
-    samples: Samples,
-    settings: Settings,
+    model: nn.Module, layers: Collection[Dense], samples: Samples, settings: Settings
 ) -> Measured:
     """Run the dense model forward and backward."""
-    first = list(samples.fit[: samples.few])
-    reference = samples.reference(model)
-    prober = Prober(model, layers, samples.judge.meaning.emphasis, settings.seed)
-    found, seen = {layer: Sensitivity(layer) for layer in layers}, []
-    maps: dict[Dense, list[Tensor | None]] = defaultdict(list)
+    emphasis = samples.judge.meaning.emphasis
+    count = samples.few * _SPARSE if emphasis.sparse else samples.few
+    first = list(samples.fit[:count])
+    prober = Prober(model, layers, emphasis, settings.seed)
+    sensitivities = {layer: Sensitivity(layer, emphasis.sparse) for layer in layers}
+    importances: dict[Dense, list[Tensor | None]] = defaultdict(list)  # of each call on one batch
+    seen = []
 
-    def visit(share: float, layer: Dense, *call: Any) -> None:
-        maps[layer].append(found[layer].add(*call, share, prober.generator))  # type: ignore[call-arg]
+    def visit(share: float, layer: Dense, call: LayerCall) -> None:
+        importances[layer].append(sensitivities[layer].add(call, share, prober.generator))
 
     with settings.progress.stage("measuring sensitivity", 1) as tick:
         for group in samples.groups(first):
             share = len(group) / len(first)
             prober.run(samples.join(group), share, partial(visit, share))
-            rows = {
-                layer: only.tensor_split(len(group))
-                for layer, (only, *others) in maps.items()
-                if only is not None and not others
-            }
-            seen += [(s, {m: row[n] for m, row in rows.items()}) for n, s in enumerate(group)]
-            maps.clear()
+            seen += zip(group, _by_sample(importances, len(group)), strict=True)
+            importances.clear()
             tick(share)
-    for layer, sensitivity in found.items():
+    for layer, sensitivity in sensitivities.items():
         sensitivity.last = layer in prober.last
         if not prober.works:
             sensitivity.gradients = None
-    return Measured(found, reference, prober, seen, samples)
+    return Measured(samples, samples.reference(model), sensitivities, prober.works, seen)
+
+
+def _by_sample(calls: dict[Dense, list[Tensor | None]], count: int) -> list[Importances]:
+    """For the layers that ran once on a batch of ``count`` samples."""
+    samples: list[Importances] = [{} for _ in range(count)]
+    for layer, (importance, *later) in calls.items():
+        if importance is not None and not later:
+            for sample, part in zip(samples, importance.tensor_split(count), strict=True):
+                sample[layer] = part
+    return samples

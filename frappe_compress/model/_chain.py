@@ -6,6 +6,7 @@ Late modules have small activations, so far more samples fit in memory there.
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -31,45 +32,48 @@ class Link:
 def find_chain(model: nn.Module, layers: Collection[nn.Module], pair: Batch) -> list[Link]:
     """The chain with the most of ``layers``, on a batch of two. It may be empty."""
     with suppress(Exception):  # some modules take no hooks, or do not run on their own
-        root = traced(model, pair)
-        everywhere = Counter(call.module for call in _within(root))
-
-        def inside(call: Traced) -> list[nn.Module]:
-            return [found.module for found in _within(call) if found.module in layers]
-
-        def pieces(call: Traced) -> Iterator[Traced]:
-            ends = [
-                call.input,
-                *(e for c in call.children for e in (c.input, c.output)),
-                call.output,
-            ]
-            chained = all(
-                a is not None and a == b for a, b in zip(ends[::2], ends[1::2], strict=True)
-            )
-            if call.children and (
-                chained or 2 * len(inside(call)) > len(layers) > 2 or call is root
-            ):
-                yield from (piece for child in call.children for piece in pieces(child))
-            else:
-                yield call
-
-        runs: list[list[Traced]] = [[]]
-        for call in pieces(root):
-            alone = all(everywhere[m] == n for m, n in Counter(inside(call)).items())
-            usable = call.input and call.output and alone and call.input.shape[:1] == (len(pair),)
-            if not (usable and runs[-1] and runs[-1][-1].output == call.input):
-                runs.append([])
-            if usable and (runs[-1] or inside(call)):
-                runs[-1].append(call)
-        best = max(runs, key=lambda run: sum(len(inside(call)) for call in run))
-        while best and not inside(best[-1]):
-            best.pop()
-        if best and _runs_alone(model, [call.module for call in best], pair):
-            return [
-                Link(c.module, list(dict.fromkeys(inside(c))), _values(c) // len(pair))
-                for c in best
-            ]
+        calls = _longest_run(traced(model, pair), layers, len(pair))
+        if calls and _runs_alone(model, [call.module for call in calls], pair):
+            return [_link(call, layers, len(pair)) for call in calls]
     return []
+
+
+def _longest_run(root: Traced, layers: Collection[nn.Module], samples: int) -> list[Traced]:
+    """Calls that each take the last one's output. The first and the last hold some ``layers``."""
+    everywhere = Counter(_inside(root, layers))
+    runs: list[list[Traced]] = [[]]
+    for call in itertools.chain(*(_pieces(child, layers) for child in root.children)):
+        inside = Counter(_inside(call, layers))
+        shares_layers = any(everywhere[layer] > count for layer, count in inside.items())
+        batched = call.input and call.output and call.input.shape[:1] == (samples,)
+        if shares_layers or not batched:
+            runs.append([])
+        elif runs[-1] and runs[-1][-1].output == call.input:
+            runs[-1].append(call)
+        else:
+            runs.append([call] if inside else [])
+    best = max(runs, key=lambda run: sum(len(_inside(call, layers)) for call in run))
+    while best and not _inside(best[-1], layers):
+        best.pop()
+    return best
+
+
+def _pieces(call: Traced, layers: Collection[nn.Module]) -> Iterator[Traced]:
+    """The call; or its parts, if it only passes values along them or holds most of the layers."""
+    given = [call.input, *(child.output for child in call.children)]
+    taken = [*(child.input for child in call.children), call.output]
+    passes_along = None not in given and given == taken
+    holds_most = 2 * len(_inside(call, layers)) > len(layers) > 2
+    if call.children and (passes_along or holds_most):
+        for child in call.children:
+            yield from _pieces(child, layers)
+    else:
+        yield call
+
+
+def _inside(call: Traced, layers: Collection[nn.Module]) -> list[nn.Module]:
+    """Those of ``layers`` that run within ``call``, as often as they do."""
+    return [inner.module for inner in _within(call) if inner.module in layers]
 
 
 def _within(call: Traced) -> Iterator[Traced]:
@@ -78,16 +82,17 @@ def _within(call: Traced) -> Iterator[Traced]:
         yield from _within(child)
 
 
-def _values(call: Traced) -> int:
-    ends = [
-        end.shape.numel() for found in _within(call) for end in (found.input, found.output) if end
-    ]
-    return 3 * (ends[0] + max(ends))
+def _link(call: Traced, layers: Collection[nn.Module], samples: int) -> Link:
+    ends = [end for inner in _within(call) for end in (inner.input, inner.output) if end]
+    sizes = [end.shape.numel() for end in ends]
+    values = 3 * (sizes[0] + max(sizes))
+    return Link(call.module, list(dict.fromkeys(_inside(call, layers))), values // samples)
 
 
 def _runs_alone(model: nn.Module, modules: list[nn.Module], pair: Batch) -> bool:
     """Whether the modules give the model's own values for a sample that it did not run on last."""
-    start, end = (input_of(m, model, pair) for m in (modules[0], modules[-1]))
+    start = input_of(modules[0], model, pair)
+    end = input_of(modules[-1], model, pair)
     wanted: Tensor = modules[-1](end)[1:]
     input_of(modules[-1], model, pair[:1])
     got = nn.Sequential(*modules)(start[1:])

@@ -52,16 +52,17 @@ def sample_positions(
     With an ``importance`` for every position, the more important ones are drawn more often.
     """
     total = output.numel() // outputs_of(layer)
+    if importance is not None and len(importance) != total:
+        importance = None
     offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
-    places = (torch.arange(count, device="cpu") + offsets) / count
-    if importance is None or len(importance) != total:
-        positions = torch.arange(total, device="cpu") if total <= count else (places * total).long()
+    places = (torch.arange(count, device="cpu") + offsets) / count  # one in each equal stretch
+    every = torch.arange(min(total, count), device="cpu")
+    if importance is None:
+        positions = every if total <= count else (places * total).long()
         weights = torch.ones(len(positions), device="cpu") * (count / max(len(positions), 1))
     elif total <= count:
-        positions, weights = (
-            torch.arange(total, device="cpu"),
-            importance * (count / importance.sum()),
-        )
+        positions = every
+        weights = importance * (count / importance.sum())
     else:
         ends = importance.cumsum(0, dtype=torch.float64)
         drawn = torch.searchsorted(ends, places * ends[-1]).clamp_max(total - 1)
@@ -85,14 +86,17 @@ def sample_patches(layer: Dense, inputs: Tensor, positions: Tensor, shape: Seque
         return sample_rows(layer, inputs, positions)
     if isinstance(layer, Padded):
         inputs = layer.padded(inputs)
-    axes = len(layer.kernel_size)
-    rest, step = positions, 1
-    index, inside = positions.new_zeros(len(positions), 1), positions.new_ones(len(positions), 1)
-    for axis in range(-1, -axes - 1, -1):
+    # For each tap of each position: the input's index within its sample, and whether it exists.
+    index = positions.new_zeros(len(positions), 1)
+    inside = positions.new_ones(len(positions), 1)
+    rest = positions
+    step = 1
+    for axis in reversed(range(-len(layer.kernel_size), 0)):
         places, valid = _sources(layer, axis, rest % shape[axis], inputs.shape[axis])
         index = (places[:, :, None] * step + index[:, None]).flatten(1)
         inside = (valid[:, :, None] * inside[:, None]).flatten(1)
-        rest, step = rest // shape[axis], step * inputs.shape[axis]
+        rest = rest // shape[axis]
+        step *= inputs.shape[axis]
     rows = as_rows(layer, inputs).index_select(0, (index + (rest * step)[:, None]).flatten())
     rows.index_fill_(0, (inside.flatten() == 0).nonzero().flatten(), 0)
     return _by_group(layer, rows.view(*index.shape, -1).mT)
@@ -101,10 +105,12 @@ def sample_patches(layer: Dense, inputs: Tensor, positions: Tensor, shape: Seque
 def _sources(layer: Any, axis: int, outputs: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """Along one axis, the input that each tap of each output reads, and whether it exists."""
     taps = torch.arange(layer.kernel_size[axis], device=outputs.device) * layer.dilation[axis]
-    stride, padding = layer.stride[axis], layer._reversed_padding_repeated_twice[-2 * axis - 2]
+    stride = layer.stride[axis]
+    padding = layer._reversed_padding_repeated_twice[-2 * axis - 2]
     if layer.transposed:
-        spread = outputs[:, None] + padding - taps
-        places, valid = spread // stride, spread % stride == 0
+        strided = outputs[:, None] + padding - taps
+        places = strided // stride
+        valid = strided % stride == 0
     else:
         places = outputs[:, None] * stride - padding + taps
         valid = torch.ones_like(places, dtype=torch.bool)

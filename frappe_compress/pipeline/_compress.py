@@ -213,7 +213,8 @@ def prepare(
         idle = {}
     if request.free:
         advise(selection, source.profile, request.needs.share, settings.progress)
-    planned = request.needs.chooses
+    # A fit to guessed inputs is compared with the fit to the weights, whatever the rule does.
+    planned = request.needs.chooses and (request.needs.compares or source.guess is not None)
     samples = sample(model, trial, source, settings, planned=planned, named=request.named)
     return selection, _doubting(samples, list(idle.values()))
 

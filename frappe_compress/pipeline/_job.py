@@ -163,11 +163,8 @@ class Job:
         blocks = self._blocks(ranks)
 
         names = {layer: name for name, layer in self.layers.items()}
-        order = [
-            layer
-            for layer in profile(self.model, self._measured.seen[0][0]).calls
-            if layer in blocks
-        ]
+        sample, _ = self._measured.seen[0]
+        order = [layer for layer in profile(self.model, sample).calls if layer in blocks]
 
         def measure(count: int) -> float:
             if count == len(order):

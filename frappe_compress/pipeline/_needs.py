@@ -18,7 +18,9 @@ class Needs:
     Attributes
     ----------
     chooses
-        Whether it chooses the ranks itself. It then gets samples to plan with, guessed if need be.
+        Whether it chooses the ranks itself. It then gets inputs, guessed ones if need be.
+    compares
+        Whether it then compares plans with the dense model, and so needs samples set aside.
     ranks_named
         Whether it gives a rank to every layer that the user named.
     insists
@@ -34,6 +36,7 @@ class Needs:
     """
 
     chooses: bool = True
+    compares: bool = True
     ranks_named: bool = False
     insists: bool = False
     size_for: str | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -73,6 +74,7 @@ class Samples:
     verdict: Drawn
     few: int
     views: int = 0
+
     judge: Judge = field(default_factory=Judge.blank)
 
     def room(self, purpose: str) -> float:
@@ -87,12 +89,14 @@ class Samples:
 
     def groups(self, samples: Iterable[Batch], purpose: str = "backward") -> Iterator[list[Batch]]:
         """The samples in groups that can be joined. No more than a batch is read ahead."""
-        room, held = self.room(purpose) * self.source.joinable, 0
+        room = self.room(purpose) if self.source.joinable else 0
+        held = 0
         waiting: dict[Any, list[Batch]] = defaultdict(list)
         for sample in samples:
             if waiting and held + sample.elements() > room:
-                yield (group := waiting.pop(max(waiting, key=lambda key: len(waiting[key]))))
+                group = waiting.pop(max(waiting, key=lambda outline: len(waiting[outline])))
                 held -= sum(map(Batch.elements, group))
+                yield group
             waiting[sample.outline()].append(sample)
             held += sample.elements()
         yield from waiting.values()
@@ -134,8 +138,8 @@ class Samples:
         pool = self.source.origin
         if not isinstance(pool, Pool):
             return fidelity
-        sets: tuple[Any, ...] = self.fit, self.plan, self.verdict
-        used = sum(len(s) if self.source.joinable else sum(map(len, s)) for s in sets)
+        sets: tuple[Drawn, ...] = self.fit, self.plan, self.verdict
+        used = sum(map(len, sets if self.source.joinable else itertools.chain(*sets)))
         return replace(fidelity, used=used, available=pool.size)
 
 
@@ -157,12 +161,17 @@ def sample(
     example = source.example
     rows = is_row(outputs_on(model, example)[0])
     needed = max(needed_by(layers, source.profile, len(example), settings.effort), least)
-    share = 1.0 if source.kind == "real" else NAMED if named else SYNTHETIC
+    share = 1.0
+    if source.kind == "synthetic":
+        share = NAMED if named else SYNTHETIC
     wanted = affordable(source, needed, share, settings.effort, rows)
-    wanted = wanted._replace(plan=wanted.plan // (3 if share == NAMED else 1) * planned)
+    if not planned:
+        wanted = wanted._replace(plan=0)
+    elif share == NAMED:
+        wanted = wanted._replace(plan=wanted.plan // 3)
     origin = source.origin
     draw = origin.draw if isinstance(origin, Pool) else partial(like, origin)
-    drawn = draw(sum(wanted[:3]), settings.seed, source.joinable)
+    drawn = draw(wanted.fit + wanted.plan + wanted.verdict, settings.seed, source.joinable)
     if not source.joinable:
         wanted = Counts(*(math.ceil(count / len(example)) for count in wanted))
     groups = groups_of(drawn, source.joinable and source.kind == "real")
@@ -174,8 +183,8 @@ def sample(
     samples = replace(samples, judge=_judge(model, samples, groups, rows, settings.outputs))
     if source.kind == "real" and recognises(samples.judge.meaning) and is_photograph(example):
         # A view tells less than a new picture, so it is worth its time only where pictures are few.
-        views = min(max(wanted.fit // 2 - len(fit), 0), (_MOST_VIEWS - 1) * len(fit))
-        samples = replace(samples, views=views)
+        missing = max(wanted.fit // 2 - len(fit), 0)
+        samples = replace(samples, views=min(missing, (_MOST_VIEWS - 1) * len(fit)))
     return samples
 
 
@@ -193,7 +202,8 @@ def draw_own(
     model: nn.Module, samples: Samples, reader: Reader, data: Any, seed: int
 ) -> tuple[list[Batch], Judge]:
     """Batches of a rule's own ``data`` to compare models on, and a judge who knows their faults."""
-    pool, joinable = Pool(reader, data), samples.source.joinable
+    pool = Pool(reader, data)
+    joinable = samples.source.joinable
     probe = pool.first[:1] if joinable else pool.first
     elements = max(probe.elements(), sum(value.numel() for value in outputs_on(model, probe)))
     count = min(max(_MOST_ELEMENTS * len(probe) // max(elements, 1), 8), _MOST_COMPARED)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import logging
 import math
 import signal
@@ -87,72 +88,110 @@ def finetune(
     **trainer
         For Lightning's ``Trainer``: ``devices``, ``num_nodes``, ``strategy``, ``precision``...
     """
-    import pytorch_lightning as pl
-
-    from frappe_compress.training._module import Finetuning, Settings
+    from frappe_compress.training._module import Settings
 
     check_model(model)
-    epochs, seed = check_count(epochs, "epochs"), check_seed(seed)
+    epochs = check_count(epochs, "epochs")
+    seed = check_seed(seed)
+    _check_options(lr, loss, metric, validation)
+    inner = unwrap(model)
+    scorer = Scorer(metric, forward)
+    parts = _parts_to_train(inner, only_blocks)
+    trained = _trainable(parts)
+    if teacher is not None:
+        teacher = _checked_teacher(teacher, trained)
+    # We set the weights' dtype ourselves, so that we can give it back. Updates would vanish in 16
+    # bits, so weights are held in 32 or more, and only the products are computed in 16.
+    precision = str(trainer.get("precision"))
+    if precision in _PRECISIONS:
+        trainer["precision"] = _PRECISIONS[precision]
+    least = torch.float64 if precision.startswith("64") else torch.float32
+    with ExitStack() as stack:
+        stack.enter_context(seeded(seed))
+        if teacher is not None:
+            stack.enter_context(_borrowed(teacher, set()))
+            stack.enter_context(_widened(teacher, least))
+        reader = Reader(inner, forward, "data", needs_labels=teacher is None or loss is not None)
+        feed = Feed(reader, data, hold_out=validation is None)
+        validation = repeatable(validation)
+        stack.enter_context(_in_training(inner, parts, distilling=teacher is not None))
+        stack.enter_context(_widened(inner, least))
+        settings = Settings(feed, teacher, validation, loss, scorer, lr, seed, progress)
+        _fit(inner, settings, _trainer_defaults(next(iter(trained)).device, epochs) | trainer)
+    if teacher is not None and is_compressed_from(inner, teacher):
+        unseen = feed.held if validation is None else validation
+        _renew_verdict(inner, teacher, feed, unseen, epochs, seed)
+    return model
+
+
+def _check_options(lr: float | None, loss: Any, metric: Any, validation: Any) -> None:
     if lr is not None and not 0 < lr < math.inf:
         raise ValueError(f"lr must be positive and finite, got {lr}")
     if loss is not None and not callable(loss):
         raise TypeError(f"loss must be a function of (output, target), got {loss!r}")
     if metric is not None and validation is None:
         raise ValueError("metric needs validation=, the data on which it chooses the best weights")
-    inner, scorer = unwrap(model), Scorer(metric, forward)
-    parts = [m for m in inner.modules() if isinstance(m, CPBlock)] if only_blocks else [inner]
-    trained = {p for part in parts for p in part.parameters() if p.requires_grad}
-    if not trained:
+
+
+def _parts_to_train(model: nn.Module, only_blocks: bool) -> list[nn.Module]:
+    parts = [model]
+    if only_blocks:
+        parts = [module for module in model.modules() if isinstance(module, CPBlock)]
+    if not _trainable(parts):
         cause = "every parameter is frozen" if parts else "only_blocks is set, but it has no block"
         raise ValueError(f"the model has nothing to train: {cause}")
-    # We set the weights' dtype ourselves, so that we can give it back. Updates would vanish in 16
-    # bits, so weights are held in 32 or more, and only the products are computed in 16.
-    if (precision := str(trainer.get("precision"))) in _PRECISIONS:
-        trainer["precision"] = _PRECISIONS[precision]
-    least = torch.float64 if precision.startswith("64") else torch.float32
-    with ExitStack() as stack:
-        stack.enter_context(seeded(seed))
-        if teacher is not None:
-            check_model(teacher, "teacher")
-            teacher = unwrap(teacher)
-            if trained & set(teacher.parameters()):
-                raise ValueError(
-                    "teacher shares parameters with model; compress works in place, so take "
-                    "teacher = copy.deepcopy(model) before it"
-                )
-            stack.enter_context(_borrowed(teacher, set()))
-            stack.enter_context(_widened(teacher, least))
-        reader = Reader(inner, forward, "data", needs_labels=teacher is None or loss is not None)
-        feed = Feed(reader, data, hold_out=validation is None)
-        validation = repeatable(validation)
-        settings = Settings(feed, teacher, validation, loss, scorer, lr, seed, progress)
-        frozen = _frozen(inner, trained)
-        stack.enter_context(_kept(frozen))
-        stack.enter_context(_borrowed(inner, trained))
-        # To follow a teacher, a model must give its usual outputs and not those for training.
-        set_modes(
-            {
-                module: module not in frozen and (teacher is None or is_noisy(module))
-                for part in parts
-                for module in part.modules()
-            }
+    return parts
+
+
+def _trainable(parts: list[nn.Module]) -> set[nn.Parameter]:
+    return {weight for part in parts for weight in part.parameters() if weight.requires_grad}
+
+
+def _checked_teacher(teacher: nn.Module, trained: set[nn.Parameter]) -> nn.Module:
+    check_model(teacher, "teacher")
+    teacher = unwrap(teacher)
+    if trained & set(teacher.parameters()):
+        raise ValueError(
+            "teacher shares parameters with model; compress works in place, so take "
+            "teacher = copy.deepcopy(model) before it"
         )
-        stack.enter_context(_widened(inner, least))
-        stack.enter_context(_lightning_kept_in_check())
-        device = next(iter(trained)).device
-        defaults: dict[str, Any] = {**_TRAINER, "accelerator": device.type, "max_epochs": epochs}
-        if device.type == "cuda":
-            defaults["devices"] = [device.index]
-        start = copy.deepcopy(inner.state_dict())
-        try:
-            pl.Trainer(**{**defaults, **trainer}).fit(Finetuning(inner, settings))
-        except BaseException:
-            inner.load_state_dict(start)
-            raise
-    if teacher is not None and is_compressed_from(inner, teacher):
-        unseen = feed.held if validation is None else validation
-        _renew_verdict(inner, teacher, feed, unseen, epochs, seed)
-    return model
+    return teacher
+
+
+@contextmanager
+def _in_training(model: nn.Module, parts: list[nn.Module], distilling: bool) -> Iterator[None]:
+    """Hold ``parts`` in training mode, and keep all that is frozen as it is."""
+    trained = _trainable(parts)
+    frozen = _frozen(model, trained)
+    modes = {}
+    for module in itertools.chain(*(part.modules() for part in parts)):
+        # To follow a teacher, a model must give its usual outputs and not those for training.
+        modes[module] = module not in frozen and (is_noisy(module) or not distilling)
+    with _kept(frozen), _borrowed(model, trained):
+        set_modes(modes)
+        yield
+
+
+def _trainer_defaults(device: torch.device, epochs: int) -> dict[str, Any]:
+    defaults: dict[str, Any] = {**_TRAINER, "accelerator": device.type, "max_epochs": epochs}
+    if device.type == "cuda":
+        defaults["devices"] = [device.index]
+    return defaults
+
+
+def _fit(model: nn.Module, settings: Any, trainer: dict[str, Any]) -> None:
+    """After an error, the model has its starting weights."""
+    import pytorch_lightning as pl
+
+    from frappe_compress.training._module import Finetuning
+
+    start = copy.deepcopy(model.state_dict())
+    try:
+        with _lightning_kept_in_check():
+            pl.Trainer(**trainer).fit(Finetuning(model, settings))
+    except BaseException:
+        model.load_state_dict(start)
+        raise
 
 
 def _renew_verdict(
@@ -175,18 +214,21 @@ def _frozen(model: nn.Module, trained: set[nn.Parameter], above: bool = False) -
     """
     own = list(model.parameters())
     above = trained.isdisjoint(own) if own else above
-    found = {model} if above and any(True for _ in model.buffers(recurse=False)) else set()
+    frozen = {model} if above and list(model.buffers(recurse=False)) else set()
     for child in model.children():
-        found |= _frozen(child, trained, above)
+        frozen |= _frozen(child, trained, above)
         if model.training and not child.training and isinstance(child, _BatchNorm):
-            found.add(child)
-    return found
+            frozen.add(child)
+    return frozen
 
 
 @contextmanager
 def _kept(modules: set[nn.Module]) -> Iterator[None]:
     """Give the modules their buffers back, since some move in eval mode too."""
-    before = [(m, name, v.clone()) for m in modules for name, v in m.named_buffers(recurse=False)]
+    before = []
+    for module in modules:
+        for name, value in module.named_buffers(recurse=False):
+            before.append((module, name, value.clone()))
     try:
         yield
     finally:
@@ -197,17 +239,19 @@ def _kept(modules: set[nn.Module]) -> Iterator[None]:
 @contextmanager
 def _borrowed(model: nn.Module, trained: set[nn.Parameter]) -> Iterator[None]:
     """Put ``model`` in eval mode with only ``trained`` trainable; give back all but the weights."""
-    before = [(p, p.requires_grad, p.grad) for p in model.parameters()]
+    before = [(weight, weight.requires_grad, weight.grad) for weight in model.parameters()]
     device = before[0][0].device if before else None
     try:
         for parameter, _, _ in before:
-            parameter.requires_grad_(parameter in trained).grad = None
+            parameter.requires_grad_(parameter in trained)
+            parameter.grad = None
         with in_eval(model), torch.inference_mode(False), torch.enable_grad():
             yield
     finally:
         nn.Module.to(model, device)  # Lightning's teardown moves it to the CPU
         for parameter, required, gradient in before:
-            parameter.requires_grad_(required).grad = gradient
+            parameter.requires_grad_(required)
+            parameter.grad = gradient
 
 
 @contextmanager
@@ -225,7 +269,8 @@ def _widened(model: nn.Module, least: torch.dtype) -> Iterator[None]:
         yield
     finally:
         for name, value in floats().items():
-            value.grad, value.data = None, value.data.to(dtypes.get(name, value.dtype))
+            value.grad = None
+            value.data = value.data.to(dtypes.get(name, value.dtype))
 
 
 @contextmanager

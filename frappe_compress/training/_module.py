@@ -10,7 +10,7 @@ import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 import torch
@@ -44,6 +44,12 @@ class Settings:
     progress: bool
 
 
+class _Best(NamedTuple):
+    merit: float
+    epoch: int
+    weights: dict[str, Any]
+
+
 class Finetuning(pl.LightningModule):
     """Trains the parameters that require gradients, and ends on the best weights that it saw."""
 
@@ -69,7 +75,8 @@ class Finetuning(pl.LightningModule):
 
     def train_dataloader(self) -> Any:
         feed = self.settings.feed
-        feed.process, feed.processes = self.global_rank, self.trainer.world_size
+        feed.process = self.global_rank
+        feed.processes = self.trainer.world_size
         return feed.source if feed.native else feed
 
     def transfer_batch_to_device(
@@ -78,14 +85,16 @@ class Finetuning(pl.LightningModule):
         return batch  # Batch.run moves it
 
     def configure_optimizers(self) -> Any:
-        trained = [p for p in self.model.parameters() if p.requires_grad]
+
         steps = int(self.trainer.estimated_stepping_batches)
         classifier = self._loss.task == MULTICLASS
         share = self._pace.apply(self.model, steps, classifier) if self._pace else 0.0
-        rates = [self.settings.lr or share * scale(p) for p in trained]
-        optimizer = Soap(
-            [{"params": [p], "lr": rate} for p, rate in zip(trained, rates, strict=True)]
-        )
+        groups = []
+        for parameter in self.model.parameters():
+            if parameter.requires_grad:
+                rate = self.settings.lr or share * scale(parameter)
+                groups.append({"params": [parameter], "lr": rate})
+        optimizer = Soap(groups)
         warm_up = min(50, steps // 5) + 1
 
         def factor(step: int) -> float:
@@ -130,7 +139,8 @@ class Finetuning(pl.LightningModule):
         return float(self.trainer.strategy.broadcast(value))
 
     def _mean_loss(self) -> float:
-        feed, held = self.settings.feed, None if self._scored else self.settings.validation
+        feed = self.settings.feed
+        held = None if self._scored else self.settings.validation
         batches = feed.checks() if held is None else feed.reader.batches(held)
         # Not the whole model, since a detector gives its loss only in training mode.
         with in_eval(nn.ModuleList(noisy_layers(self.model))):
@@ -148,38 +158,49 @@ class Finetuning(pl.LightningModule):
         """
         watched = self._pace is not None and self._loss.task != MULTICLASS
         loss = self._judge(self._mean_loss) if watched or not self._scored else math.nan
-        return self._judge(self._merit) if self._scored else -loss, loss if watched else None
+        merit = self._judge(self._merit) if self._scored else -loss
+        return merit, loss if watched else None
 
     def on_train_start(self) -> None:
-        score, self._first_loss = self._assess()
-        self._best = (score, 0, copy.deepcopy(self.model.state_dict()))
+        merit, self._first_loss = self._assess()
+        self._keep_as_best(merit, epoch=0)
+        steps = int(self.trainer.estimated_stepping_batches)
+        shown = self.settings.progress and self.trainer.is_global_zero
         self._bar = tqdm(
             desc="fine-tuning",
-            total=int(self.trainer.estimated_stepping_batches)
-            * self.trainer.accumulate_grad_batches,
+            total=steps * self.trainer.accumulate_grad_batches,
             leave=False,
-            disable=None if self.settings.progress and self.trainer.is_global_zero else True,
+            disable=None if shown else True,
         )
 
+    def _keep_as_best(self, merit: float, epoch: int) -> None:
+        self._best = _Best(merit, epoch, copy.deepcopy(self.model.state_dict()))
+
+    def _is_setback(self, loss: float | None) -> bool:
+        if not loss or not self._first_loss:
+            return False
+        return loss - self._first_loss > _SETBACK * abs(self._first_loss)
+
     def on_train_epoch_end(self) -> None:
-        (score, loss), epoch = self._assess(), self.current_epoch + 1
+        merit, loss = self._assess()
+        epoch = self.current_epoch + 1
         name = f"validation {self.settings.scorer.name}" if self._scored else "loss"
-        _log.info(
-            "epoch %d: %s %.4g (best before: %.4g)", epoch, name, abs(score), abs(self._best[0])
-        )
-        if score >= self._best[0]:
-            self._best = (score, epoch, copy.deepcopy(self.model.state_dict()))
-        elif loss and (first := self._first_loss) and loss - first > _SETBACK * abs(first):
+        best = self._best
+        _log.info("epoch %d: %s %.4g (best before: %.4g)", epoch, name, abs(merit), abs(best.merit))
+        if merit >= best.merit:
+            self._keep_as_best(merit, epoch)
+        elif self._is_setback(loss):
             _log.info("the loss has risen, so training goes back to the best weights, more slowly")
             self._setbacks += 1
-            self.model.load_state_dict(self._best[2])
+            self.model.load_state_dict(best.weights)
 
     def on_train_end(self) -> None:
         self._bar.close()
-        if not self._best[1]:
+        if not self._best.epoch:
             _log.warning("fine-tuning did not improve the model, so it keeps its starting weights")
         # Processes share gradients, but each has its own batch-norm statistics.
-        best = self._best[2]
+        weights = self._best.weights
         if self.trainer.world_size > 1:
-            best = self.trainer.strategy.broadcast({name: v.cpu() for name, v in best.items()})
-        self.model.load_state_dict(best)
+            on_cpu = {name: value.cpu() for name, value in weights.items()}
+            weights = self.trainer.strategy.broadcast(on_cpu)
+        self.model.load_state_dict(weights)

@@ -37,7 +37,8 @@ class Pace:
     def measure(
         cls, model: nn.Module, loss: Callable[[Batch], Tensor], batches: Sequence[Batch]
     ) -> Pace:
-        layers, start = noisy_layers(model), copy.deepcopy(model.state_dict())
+        layers = noisy_layers(model)
+        start = copy.deepcopy(model.state_dict())
         with torch.no_grad():
             noisy = sum(float(loss(batch)) for batch in batches)
         model.load_state_dict(start)  # that moved the running statistics
@@ -45,17 +46,17 @@ class Pace:
         for layer in layers:
             layer.training = False
         for batch in batches:
-            (value := loss(batch)).backward()
+            value = loss(batch)
+            value.backward()
             calm += value.item()
-            slope += sum(
-                scale(p) * float(p.grad.float().abs().sum())
-                for p in model.parameters()
-                if p.grad is not None
-            )
+            for parameter in model.parameters():
+                if parameter.grad is not None:
+                    slope += scale(parameter) * float(parameter.grad.float().abs().sum())
             model.zero_grad()
         for layer in layers:
             layer.training = True
-        return cls(calm / slope if calm > 0 and 0 < slope < math.inf else math.inf, calm < noisy)
+        reach = calm / slope if calm > 0 and 0 < slope < math.inf else math.inf
+        return cls(reach, steady=calm < noisy)
 
     def apply(self, model: nn.Module, steps: int, classifier: bool) -> float:
         """Return the peak rate as a share of each tensor's scale, and switch off noise that harms.
@@ -82,4 +83,4 @@ def is_noisy(module: nn.Module) -> bool:
 
 
 def noisy_layers(model: nn.Module) -> list[nn.Module]:
-    return [m for m in model.modules() if m.training and is_noisy(m)]
+    return [module for module in model.modules() if module.training and is_noisy(module)]

@@ -30,9 +30,10 @@ class Soap(torch.optim.Optimizer):
         with torch.no_grad():
             for group in self.param_groups:
                 for parameter in group["params"]:
-                    if (gradient := parameter.grad) is not None:
-                        change = _direction(self.state[parameter], _real(gradient))
-                        _real(parameter).sub_(change, alpha=group["lr"])
+                    if parameter.grad is None:
+                        continue
+                    change = _direction(self.state[parameter], _real(parameter.grad))
+                    _real(parameter).sub_(change, alpha=group["lr"])
         return loss
 
 
@@ -44,12 +45,9 @@ def _direction(state: dict[Any, Any], gradient: Tensor) -> Tensor:
     """Take in one gradient, and return the step for a learning rate of 1."""
     matrix = gradient.flatten(1) if gradient.ndim > 1 else gradient.reshape(-1, 1)
     if not state:
-        axes = [n for n, side in enumerate(matrix.shape) if 1 < side <= _WIDEST]
-        axes = axes if gradient.ndim > 1 else []
-        state.update(step=0, due=1, mean=torch.zeros_like(matrix), squares=torch.zeros_like(matrix))
-        state["grams"] = {n: matrix.new_zeros(matrix.shape[n], matrix.shape[n]) for n in axes}
-        state["bases"] = {n: gram.clone().fill_diagonal_(1) for n, gram in state["grams"].items()}
-    step = state["step"] = state["step"] + 1
+        _start(state, matrix, rotate=gradient.ndim > 1)
+    state["step"] += 1
+    step = state["step"]
     bases = state["bases"]
     state["mean"].lerp_(matrix, 1 - _MOMENTUM)
     state["squares"].lerp_(_rotated(matrix, bases).square(), 1 - _MEMORY)
@@ -65,6 +63,16 @@ def _direction(state: dict[Any, Any], gradient: Tensor) -> Tensor:
     return direction.reshape(gradient.shape)
 
 
+def _start(state: dict[Any, Any], matrix: Tensor, rotate: bool) -> None:
+    state.update(step=0, due=1, grams={}, bases={})
+    state["mean"] = torch.zeros_like(matrix)
+    state["squares"] = torch.zeros_like(matrix)
+    for axis, side in enumerate(matrix.shape):
+        if rotate and 1 < side <= _WIDEST:
+            state["grams"][axis] = matrix.new_zeros(side, side)
+            state["bases"][axis] = matrix.new_zeros(side, side).fill_diagonal_(1)
+
+
 def _rotated(matrix: Tensor, bases: dict[int, Tensor]) -> Tensor:
     for axis, basis in bases.items():
         matrix = matrix @ basis if axis else basis.T @ matrix
@@ -77,5 +85,6 @@ def _update_bases(state: dict[Any, Any]) -> None:
     for axis, gram in state["grams"].items():
         # A gradient of NaN reaches the weights anyway, and is reported with the next loss.
         basis = torch.linalg.eigh(gram.cpu().double().nan_to_num(0, 0, 0)).eigenvectors.to(gram)
-        overlaps[axis], state["bases"][axis] = (state["bases"][axis].T @ basis).square(), basis
+        overlaps[axis] = (state["bases"][axis].T @ basis).square()
+        state["bases"][axis] = basis
     state["squares"] = _rotated(state["squares"], overlaps)

@@ -74,7 +74,9 @@ class Budget:
         unit, _ = self._target()
         size_for = {"macs": "macs", "latency": "time"}.get(unit)
         share = self.macs or self.latency
-        return Needs(size_for=size_for, share=share, example_input=self.example_input)
+        return Needs(
+            compares=False, size_for=size_for, share=share, example_input=self.example_input
+        )
 
     def ranks(self, job: Job) -> Ranks:
         unit, share = self._target()
@@ -99,9 +101,7 @@ def _counted(job: Job, unit: str, share: float) -> Ranks:
             f"{unit}={smallest:.4f}, with every selected layer at rank 1. Raise it, or select more "
             f"layers (linear ones must be named).{_staying_dense(job)}"
         )
-    budget = share * menus.dense
-    trials = Trials(measure=menus.cost, limit=budget * (1 + 1e-12), near=0.0, most=3)
-    return best_within_cost(job, menus, trials, budget) or {}
+    return menus.within_cost(share * menus.dense)
 
 
 def _timed(job: Job, runtime: str, share: float) -> Ranks:

@@ -12,8 +12,6 @@ from frappe_compress.pipeline.rules._menus import Menus, estimated_loss
 
 _log = logging.getLogger("frappe_compress")
 _MOST_STEP = math.log(8)  # by which one plan's bound may differ from the last one's
-_MOST_FITS = 3  # of plans that meet a limit on cost
-_WORTH_A_FIT = 0.75  # a new plan must promise less than this share of the last one's loss
 
 Point = tuple[float, float]  # a bound on the estimates, and what the plan within it measured
 
@@ -66,37 +64,16 @@ def best_within_cost(job: Job, menus: Menus, trials: Trials, bound: float) -> Ra
     ``bound`` is the first one on the estimated cost.
     """
     points: list[Point] = []
-    fitted: list[Ranks] = []
     for _ in trials.rounds:
         ranks = menus.within_cost(bound)
         cost = trials.result(ranks)
         if cost is None:
             break
+        if trials.is_near(cost):
+            return ranks
         points.append((bound, cost))
-        if not trials.is_near(cost):
-            bound = next_bound(points, trials.limit, trials.near)
-            continue
-        fitted.append(ranks)
-        if len(fitted) == _MOST_FITS or not _worth_planning_again(job, menus, ranks, bound):
-            break
-    if len(fitted) > 1:
-        return min(fitted, key=lambda plan: _measured_loss(job, plan))
-    return min(fitted or trials.passed(), key=lambda plan: estimated_loss(job, plan), default=None)
-
-
-def _worth_planning_again(job: Job, menus: Menus, ranks: Ranks, bound: float) -> bool:
-    wrong = job.correct(ranks)
-    if not wrong:
-        return False
-    if estimated_loss(job, menus.within_cost(bound)) >= _WORTH_A_FIT * estimated_loss(job, ranks):
-        return False
-    _log.info("planning again, since the loss was underestimated in %s", ", ".join(wrong))
-    return True
-
-
-def _measured_loss(job: Job, ranks: Ranks) -> float:
-    fidelity = job.fidelity(ranks)
-    return 0.0 if fidelity is None else fidelity.loss
+        bound = next_bound(points, trials.limit, trials.near)
+    return min(trials.passed(), key=lambda plan: estimated_loss(job, plan), default=None)
 
 
 def cheapest_within_harm(
