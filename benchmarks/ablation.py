@@ -22,6 +22,7 @@ import frappe_compress as fc
 from benchmarks.files import Deployed
 from benchmarks.networks import Model, network
 from frappe_compress.data import cifar10
+from frappe_compress.fit._pass import trace
 from recipes.common import arguments, header, images, row
 
 # name: the share of the MACs, and the calibration inputs that compress gets
@@ -52,16 +53,28 @@ def no_metric(sensitivity: Any, group: int, like: Tensor) -> Tensor:
     return torch.eye(outputs, dtype=torch.float64) * mean  # type: ignore[no-any-return]
 
 
+def no_sums(*arguments: Any) -> tuple[set[nn.Module], Any]:
+    _, calls = trace(*arguments)
+    return set(), calls
+
+
 SWITCHES = {
     "output metric": Switch("measure._sensitivity.Sensitivity.metric", no_metric),
     "importance of positions": Switch("measure._sensitivity._EVEN_SHARE", 1e4),
     "restored variance": Switch("fit._layer._MOST_GAIN", 1.0),
     "prior on the weight": Switch("fit._layer._PRIOR", 0.0),
+    "damping of few samples": Switch("measure._sensitivity._SCARCE_DAMPING", 0.0),
+    "errors that add up under pooling": Switch("measure._sensitivity.Sensitivity.coherence", 1.0),
+    "repair of residual sums": Switch(
+        "fit._sequential.trace", no_sums, ("resnet20", "resnet18", "yolo")
+    ),
+    "views of photographs": Switch("sampling._samples._MOST_VIEWS", 1, ("squeezenet", "yolo")),
     "more samples along a chain": Switch(
         "fit._sequential.find_chain", lambda *_: [], ("squeezenet", "resnet18", "yolo")
     ),
     "more samples for sparse outputs": Switch("measure._sensitivity._SPARSE", 1, ("yolo",)),
-    "filters of rare classes": Switch("measure._losses._rare_filters", lambda _: {}, ("yolo",)),
+    "losses on held-out samples": Switch("measure._sensitivity.Sensitivity.pairs", lambda *_: None),
+    "filters of rare classes": Switch("measure._losses.rare_filters", lambda _: {}, ("yolo",)),
     "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
     "penalty for rounding, in int8": Switch(
         "cp._regression.ROUNDING", 1e-9, ("resnet20", "squeezenet", "dncnn"), int8=True

@@ -54,7 +54,8 @@ def measure(task: Any, runtime: str, rule: fc.Budget, overhead: bool) -> list[ob
         with recorded_warnings() as caught:
             small, seconds = compressed(dense, rule, example, inputs)
     except ValueError as error:
-        if not (best := str(error).partition("reached is latency=")[2][:4]):
+        best = str(error).partition("reached is latency=")[2][:4]
+        if not best:
             raise
         return ["", f"refused; the best is {best}", *[""] * 6]
     pair = [deployed(model, runtime, example, inputs) for model in (dense, small)]

@@ -28,8 +28,9 @@ def main() -> None:
     results: dict[str, list[tuple[float, bool]]] = {}
     for shape in SHAPES:
         for rank in rng.integers(1, 51, 60):
-            found = fc.estimate_rank(planted(shape, rank, rng.uniform(0, 0.3), rng))
-            result = abs(found.rank - rank) / rank, found.interval[0] <= rank <= found.interval[1]
+            estimate = fc.estimate_rank(planted(shape, rank, rng.uniform(0, 0.3), rng))
+            low, high = estimate.interval
+            result = abs(estimate.rank - rank) / rank, low <= rank <= high
             results.setdefault("×".join(map(str, shape)), []).append(result)
     results["all"] = [result for group in results.values() for result in group]
     for label, group in results.items():

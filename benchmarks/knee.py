@@ -87,7 +87,8 @@ def measure_layer(
             ledger.write_text(json.dumps(losses))
         return float(losses.get(key, 0.0))
 
-    picks = {rule: (rank := pick(conv), lost(rank)) for rule, pick in RULES.items()}
+    ranks = {rule: pick(conv) for rule, pick in RULES.items()}
+    picks = {rule: (rank, lost(rank)) for rule, rank in ranks.items()}
     knee = find_knee(lost, dict(picks.values()), largest)
     return Layer(conv, knee, picks)
 

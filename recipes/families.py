@@ -160,7 +160,8 @@ class Sampler:
         while True:
             fades = self.top >= 8 and self.rng.random() < fading
             tensor, count = self._fading() if fades else self._planted()
-            if (largest := np.abs(tensor).max()) > 0:
+            largest = np.abs(tensor).max()
+            if largest > 0:
                 return (
                     tensor.reshape(self.prior.shape) / largest,
                     count,
@@ -227,9 +228,8 @@ class Sampler:
                 factor = factor + np.float32(alike)
             else:
                 if rng.random() < 0.5:  # components lean towards a few directions that they share
-                    shared = self._factors(
-                        count := int(rng.integers(1, 3 + len(factor) // 4)), 1.0, signed
-                    )
+                    count = int(rng.integers(1, 3 + len(factor) // 4))
+                    shared = self._factors(count, 1.0, signed)
                     mixes = rng.standard_normal((count, len(weights)), np.float32) / count**0.5
                     factor = factor + np.float32(rng.uniform(0, 0.8)) * shared[len(factors)] @ mixes
                 factor = factor * rng.lognormal(0, uneven, (len(factor), 1)).astype(np.float32)

@@ -36,10 +36,11 @@ def chunk(seed: int, index: int) -> list[Sample]:
 
 
 def fit(samples: list[Sample], seed: int, folder: Path) -> None:
-    found, families = [one for one, _, _ in samples], np.array([family for _, _, family in samples])
+    descriptions = [description for description, _, _ in samples]
+    families = np.array([family for _, _, family in samples])
     ranks = np.array([effective_rank(n) if family == FADING else n for _, n, family in samples])
     held = np.arange(len(samples)) % HELD_OUT == 0
-    taught = [one for one, out in zip(found, held, strict=True) if not out]
+    taught = [one for one, out in zip(descriptions, held, strict=True) if not out]
     misses = np.abs(np.log(np.stack([one.anchors for one in taught]) / ranks[~held, None]))
     targets = misses.clip(0, _matched.MISS).ravel()
 
@@ -47,8 +48,10 @@ def fit(samples: list[Sample], seed: int, folder: Path) -> None:
         return _trees.train(rows, targets, trees, seed, num_leaves=63, **SETTINGS, **objective)
 
     models = {"picker": train(_matched.candidates(taught), targets, 160)}
-    rows, anchors, sharp = _matched.anchored(models["picker"], found)
-    breadths, guesses, widths = np.array([one.breadth for one in found]), np.zeros(len(found)), {}
+    rows, anchors, sharp = _matched.anchored(models["picker"], descriptions)
+    breadths = np.array([one.breadth for one in descriptions])
+    guesses = np.zeros(len(descriptions))
+    widths = {}
     for index, (kind, start) in enumerate(zip(_matched.KINDS, (breadths, anchors), strict=True)):
         own, targets = sharp == index, np.log(ranks / start)
         objective: dict[str, Any] = (
@@ -63,7 +66,7 @@ def fit(samples: list[Sample], seed: int, folder: Path) -> None:
         )
     facts = {
         "widths": widths,
-        "ranges": _trees.ranges(np.stack([one.features for one in found])),
+        "ranges": _trees.ranges(np.stack([one.features for one in descriptions])),
         "sha256": {name: digest(text) for name, text in models.items()},
     }
     for name, text in models.items():

@@ -3,7 +3,6 @@
 import copy
 import warnings
 
-import numpy as np
 import onnx
 import pytest
 import torch
@@ -14,7 +13,7 @@ import frappe_compress as fc
 from frappe_compress.cp import _regression
 from frappe_compress.data._batch import Batch
 from frappe_compress.fit import _layer, _sequential
-from frappe_compress.measure import _losses, _propagation, _sensitivity
+from frappe_compress.measure import _losses, _sensitivity
 from frappe_compress.objective import _emphasis
 from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._onnx import Session
@@ -104,15 +103,15 @@ def test_positions_that_are_read_get_the_attention(on_and_off):
 
 def misjudgement(model, inputs, name, rank):
     """The factor between a layer's measured loss and the estimate of it."""
-    found = []
+    ratios = []
 
     class Asking:
         def ranks(self, job):
-            found.append(job.fidelity({name: rank}).loss / job.loss(name, rank))
+            ratios.append(job.fidelity({name: rank}).loss / job.loss(name, rank))
             return {name: rank}
 
     fc.compress(copy.deepcopy(model), name, rank=Asking(), calibration=inputs)
-    return max(found[0], 1 / found[0])
+    return max(ratios[0], 1 / ratios[0])
 
 
 def test_errors_that_add_up_under_a_global_pooling_are_seen(on_and_off):
@@ -120,26 +119,28 @@ def test_errors_that_add_up_under_a_global_pooling_are_seen(on_and_off):
     inputs = torch.randn(512, 24, 1, 1) + 0.3 * torch.randn(512, 24, 6, 6)
     on, off = on_and_off(
         lambda: misjudgement(model, inputs, "0", 6),
-        _propagation.Propagation,
+        _sensitivity.Sensitivity,
         "coherence",
-        lambda self, ranks: np.ones(len(ranks)),
+        1.0,
     )
     assert on < 2.5 < 10 < off
 
 
-def test_a_wrong_estimate_is_found_and_the_plan_made_again(on_and_off, trained, monkeypatch):
+def test_a_wrong_estimate_is_found_and_the_plan_made_again(trained, monkeypatch):
     true = _losses.Losses._curve
 
-    def misleading(self, layer, probes):
-        return true(self, layer, probes) * (1e-4 if layer.stride == (2, 2) else 1)
+    def misleading(self, layer, layout):
+        return true(self, layer, layout) * (1e-4 if layer.stride == (2, 2) else 1)
+
+    class Replanning:
+        def ranks(self, job):
+            budget = fc.Budget(macs=0.4)
+            job.correct(budget.ranks(job))
+            return budget.ranks(job)
 
     monkeypatch.setattr(_losses.Losses, "_curve", misleading)
-    on, off = on_and_off(
-        lambda: error(trained, digits()[0][0][:320], rank=fc.Budget(macs=0.4)),
-        fc.Job,
-        "correct",
-        lambda self, ranks: [],
-    )
+    inputs = digits()[0][0][:320]
+    on, off = (error(trained, inputs, rank=rule) for rule in (Replanning(), fc.Budget(macs=0.4)))
     assert on < 0.5 * off
 
 
@@ -179,7 +180,7 @@ def test_classes_that_the_samples_never_show_keep_their_filters(on_and_off, kern
             fc.compress(small, rank=LOW, calibration=two_lively_channels(), forward=forward)
         return int((small(objects).flatten(1).diagonal() > 0).sum())
 
-    on, off = on_and_off(classes_found, _losses, "rare_outputs", lambda *_: torch.zeros(1))
+    on, off = on_and_off(classes_found, _losses, "rare_filters", lambda measured: {})
     assert on == 24 and off < 12
 
 

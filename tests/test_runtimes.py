@@ -26,6 +26,7 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.model._cost import Call
 from frappe_compress.model._intercept import swapped
 from frappe_compress.pipeline import _latency
+from frappe_compress.pipeline.rules import _budget
 from frappe_compress.runtime import _clock, _heap, _onnx, _stopwatch
 from frappe_compress.runtime._layer_graph import layer_graph, spliced
 from frappe_compress.training._curve import Point
@@ -154,13 +155,14 @@ def test_one_lucky_timing_does_not_pass_a_slow_plan(clock, monkeypatch):
 
 
 def test_a_plan_that_is_slower_a_little_later_gives_a_warning(clock, monkeypatch):
-    correct = fc.Job.correct
+    search = _budget.best_within_cost
 
-    def fit_and_slow_down(job, plan):
+    def choose_and_slow_down(*args):
+        plan = search(*args)
         monkeypatch.setattr(_latency, "compare", lambda timers: [timers[0], 1.2 * timers[1]])
-        return correct(job, plan) and []
+        return plan
 
-    monkeypatch.setattr(fc.Job, "correct", fit_and_slow_down)
+    monkeypatch.setattr(_budget, "best_within_cost", choose_and_slow_down)
     with pytest.warns(UserWarning, match=r"took 0\.9\d of the dense model's time"):
         fc.compress(wide(), rank=fc.Budget(latency=0.8), calibration=torch.randn(16, 8, 6, 6))
 

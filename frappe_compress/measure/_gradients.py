@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,16 +14,18 @@ from frappe_compress._warn import warn
 from frappe_compress.blocks._layout import Dense
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import output_tensors
-from frappe_compress.measure._rare import last_layers
+from frappe_compress.model._autograd import nodes_behind
 from frappe_compress.model._intercept import Forward, intercepted
 from frappe_compress.objective._emphasis import Emphasis
 
+_WEIGHTED = re.compile("Conv|[Mm]m|Norm")  # in the name of a node of autograd's graph
+
 
 class LayerCall(NamedTuple):
-    """A layer's input, the shape of its output, and the gradient there if one arrived."""
+    """A layer's input, its output, and the gradient there if one arrived."""
 
     input: Tensor
-    shape: torch.Size
+    output: Tensor
     gradient: Tensor | None = None
 
 
@@ -66,7 +69,7 @@ class Prober:
             output = forward(input)
             if not output.numel():
                 return output
-            call = LayerCall(input.detach(), output.shape)
+            call = LayerCall(input.detach(), output.detach())
             if not torch.is_grad_enabled():
                 visit(layer, call)
                 return output
@@ -84,7 +87,7 @@ class Prober:
             with intercepted(self._layers, tap), torch.set_grad_enabled(self.works):
                 probe = self._probe(output_tensors(batch.run(self._model))) * share**0.5
                 if anchors:
-                    self.last |= last_layers(probe, nodes)
+                    self.last |= _last_layers(probe, nodes)
                     torch.autograd.grad(probe, list(anchors), allow_unused=True)
         except RuntimeError as error:  # a reentrant checkpoint, or an operation with no derivative
             if not self.works:
@@ -109,6 +112,18 @@ class Prober:
         if not probe.isfinite():
             raise ValueError("the model's outputs on the calibration inputs are NaN or infinite")
         return probe
+
+
+def _last_layers(output: Tensor, nodes: Mapping[Any, Dense]) -> set[Dense]:
+    """The layers that reach ``output`` through no further weights.
+
+    ``nodes`` gives the layer for each node of autograd's graph that is a layer's output.
+    """
+
+    def has_weights(node: Any) -> bool:
+        return node in nodes or bool(_WEIGHTED.search(node.name()))
+
+    return {nodes[node] for node in nodes_behind(output, has_weights) if node in nodes}
 
 
 class _Tap(torch.autograd.Function):

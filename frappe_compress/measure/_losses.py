@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from torch import Tensor
 
 from frappe_compress._settings import Settings
 from frappe_compress.blocks._layout import Dense, Layout, dense_groups
 from frappe_compress.measure._curves import Probes
-from frappe_compress.measure._rare import rare_outputs
+from frappe_compress.measure._rare import rare_filters
 from frappe_compress.measure._sensitivity import Measured
 
 _WRONG = 1.5  # a measured loss this many times its estimate shows that the estimate was wrong
@@ -27,7 +26,7 @@ class Losses:
         self._measured = measured
         self._settings = settings
         self._corrections = dict.fromkeys(layers, 1.0)
-        self._rare = _rare_filters(measured) if measured else {}
+        self._rare = rare_filters(measured) if measured else {}
         self._curves: dict[tuple[Dense, Layout], np.ndarray] = {}
         total = sum(layer.weight.numel() for layer in layers.values())
         with settings.progress.stage("trying ranks", total) as tick:
@@ -55,13 +54,15 @@ class Losses:
             weights = weights / (float(weights.norm()) or 1.0)
         else:
             sensitivity = self._measured.layers[layer]
-            if self._measured.has_gradients and sensitivity.gradients is None:
+            if self._measured.has_gradients and not sensitivity.has_gradients:
                 return curve  # the outputs do not depend on the layer
         for group, weight in enumerate(weights):
             whitening = sensitivity.whitening(weight, group) if sensitivity else None
             probes = Probes(weight, whitening, largest, self._settings.seed)
             pairs = sensitivity.pairs(group) if sensitivity else None
-            curve += probes.losses(pairs), probes.rounding()
+            coherence = sensitivity.coherence if sensitivity else 1.0
+            curve[0] += probes.losses(pairs) * coherence
+            curve[1] += probes.rounding()  # its errors are independent
             if layer in self._rare:
                 curve[0] += probes.missed(self._rare[layer][group])
         return curve
@@ -92,13 +93,3 @@ class Losses:
                 known[middle] = measure(middle)
                 pending += [(start, middle), (middle, stop)]
         return wrong
-
-
-def _rare_filters(measured: Measured) -> dict[Dense, Tensor]:
-    """For the last layers with outputs that are usually off: how much each filter counts."""
-    if not (measured.has_gradients and measured.samples.judge.meaning.emphasis.rare):
-        return {}
-    last = [sensitivity for sensitivity in measured.layers.values() if sensitivity.last]
-    masks = {each.layer: rare_outputs(each.layer, each.mean) for each in last}
-    outputs = sum(mask.numel() for mask in masks.values())
-    return {layer: mask / outputs for layer, mask in masks.items() if mask.any()}

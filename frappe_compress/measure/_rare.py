@@ -6,35 +6,18 @@ block of low rank can drop their filters and still follow the dense model on tho
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
-from typing import Any
-
 from torch import Tensor
 
-from frappe_compress.blocks._layout import Dense, Layout, dense_groups
-from frappe_compress.model._autograd import nodes_behind
+from frappe_compress.blocks._layout import Dense
+from frappe_compress.measure._sensitivity import Measured
 from frappe_compress.objective._emphasis import is_off
 
-_WEIGHTED = re.compile("Conv|[Mm]m|Norm")  # in the name of a node of autograd's graph
 
-
-def last_layers(output: Tensor, nodes: Mapping[Any, Dense]) -> set[Dense]:
-    """The layers that reach ``output`` through no further weights.
-
-    ``nodes`` gives the layer for each node of autograd's graph that is a layer's output.
-    """
-
-    def has_weights(node: Any) -> bool:
-        return node in nodes or bool(_WEIGHTED.search(node.name()))
-
-    return {nodes[node] for node in nodes_behind(output, has_weights) if node in nodes}
-
-
-def rare_outputs(layer: Dense, mean: Tensor | None) -> Tensor:
-    """Given a last layer's mean input, which outputs are usually off, as (groups, outputs)."""
-    filters = dense_groups(layer, Layout.of(layer, "cp3").shape).flatten(2)
-    typical = filters.new_zeros(filters.shape[:2]) if mean is None else (filters * mean).sum(2)
-    if layer.bias is not None:
-        typical = typical + layer.bias.view_as(typical)
-    return is_off(typical)
+def rare_filters(measured: Measured) -> dict[Dense, Tensor]:
+    """For the last layers with outputs that are usually off: how much each filter counts."""
+    if not (measured.has_gradients and measured.samples.judge.meaning.emphasis.rare):
+        return {}
+    last = [sensitivity for sensitivity in measured.layers.values() if sensitivity.last]
+    masks = {each.layer: is_off(each.mean_output()) for each in last}
+    outputs = sum(mask.numel() for mask in masks.values())
+    return {layer: mask / outputs for layer, mask in masks.items() if mask.any()}

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from frappe_compress._settings import Settings
-from frappe_compress.blocks._layout import Dense, Layout, dense_groups
+from frappe_compress.blocks._layout import Dense, Layout, dense_groups, outputs_of
 from frappe_compress.cp._whitening import Whitening, damped, mode_covariances
 from frappe_compress.data._batch import Batch
 from frappe_compress.measure._gradients import LayerCall, Prober
@@ -30,11 +31,14 @@ Importances = dict[Dense, Tensor]  # of every output position of each layer, in 
 
 WIDEST = 6144  # values, past which only their variances are kept and no covariance
 _POSITIONS = 4096  # of each layer, over all the samples
+_PAIRS = 2048  # the same, over the held-out samples
 _PATCH_VALUES = 2**25  # at those positions, at most
+_HELD_OUT = 0.25  # the least share of the samples that is left for the pairs
 _METRIC_DAMPING = 0.25
-_INPUT_DAMPING = 1e-3
+_LEAST_DAMPING = 1e-3
+_SCARCE_DAMPING = 0.3  # times the input channels for each independent observation of them
 _EVEN_SHARE = 0.2  # of the mean importance, which every position gets on top of its own
-_SPARSE = 3  # times as many samples, if an output depends on a layer in only a few of them
+_SPARSE = 3  # times as many held-out samples, if an output depends on a layer in only a few
 
 
 class Pairs(NamedTuple):
@@ -58,12 +62,7 @@ class Sensitivity:
         Whether it gives the model's outputs, with no weights after it.
     """
 
-    def __init__(self, layer: Dense, sparse: bool) -> None:
-        """If the outputs are ``sparse``, it also keeps pairs.
-
-        The two covariances take gradients and inputs for independent. Where a few positions carry
-        the loss, as a detector's objects do, that can be wrong several times over.
-        """
+    def __init__(self, layer: Dense) -> None:
         self.layer = layer
         self.layout = Layout.of(layer, "cp3")
         self.gradients: Tensor | None = None
@@ -71,8 +70,18 @@ class Sensitivity:
         self.last = False
         self._inputs: list[Tensor] = []  # the covariance of the channels, and that of the taps
         self._seen = 0.0  # share of the samples
-        self._sparse = sparse
+        self._observations = 0.0
         self._pairs: list[Pairs] = []
+        self._together = self._apart = 0.0
+
+    @property
+    def has_gradients(self) -> bool:
+        return self.gradients is not None or bool(self._pairs)
+
+    def forget_gradients(self) -> None:
+        self.gradients = None
+        self._pairs.clear()
+        self._apart = 0.0
 
     def metric(self, group: int, like: Tensor) -> Tensor:
         """How much an error in each output direction costs."""
@@ -94,9 +103,11 @@ class Sensitivity:
         metric = self.metric(group, weight)
         if not self._inputs:  # the layer never ran
             return Whitening.of([metric, *map(weight.new_ones, weight.shape[1:])])
-        channels, *taps = (
-            damped(total[group].double() / self._seen, _INPUT_DAMPING) for total in self._inputs
-        )
+        channels, *taps = (total[group].double() / self._seen for total in self._inputs)
+        # A few samples leave many channels of a late layer silent, and those matter on others.
+        scarcity = len(channels) / self._observations
+        channels = damped(channels, max(_SCARCE_DAMPING * scarcity, _LEAST_DAMPING))
+        taps = [damped(covariance, _LEAST_DAMPING) for covariance in taps]
         kernel = []
         if taps and taps[0].ndim == 2:
             kernel = mode_covariances(taps[0] / taps[0].trace(), weight.shape[2:])
@@ -109,39 +120,74 @@ class Sensitivity:
             return None
         gradients = torch.cat([pairs.gradients[group] for pairs in self._pairs])
         patches = torch.cat([pairs.patches[group] for pairs in self._pairs])
-        return Pairs(gradients, patches - self.mean[group])  # a bias takes up the mean's error
+        patches = patches - self.mean[group]  # a bias takes up the mean's error
+        return Pairs(gradients.to(patches.dtype), patches)
 
     def add(self, call: LayerCall, share: float, generator: torch.Generator) -> Tensor | None:
         """Take one call on this ``share`` of the samples. Return each position's importance."""
-        wanted = min(_POSITIONS, _PATCH_VALUES // patch_size(self.layer))
-        count = max(int(wanted * share), min(16, wanted), 1)
-        importance = self._add_gradient(call, count, generator)
-        output = call.input.new_empty(()).expand(call.shape)
-        positions, weights = sample_positions(self.layer, output, count, generator, importance)
-        patches = sample_patches(self.layer, call.input, positions, call.shape)
+        count = self._count(_POSITIONS, share)
+        drawn = _draw_gradients(self.layer, call.gradient, count, generator)
+        importance = None
+        if drawn is not None:
+            importance = drawn.importance
+            moments = _second_moments(drawn.rows)
+            self.gradients = moments if self.gradients is None else self.gradients + moments
+        positions, weights = sample_positions(self.layer, call.output, count, generator, importance)
+        patches = sample_patches(self.layer, call.input, positions, call.output.shape)
         self._add_patches(patches, weights, share)
+        # Neighbouring positions are alike, so only the root of their number counts.
+        samples = call.output.shape[0]
+        places = call.output.shape[1:].numel() / outputs_of(self.layer)
+        self._observations += samples * math.sqrt(places)
         return importance
 
-    def _add_gradient(
-        self, call: LayerCall, count: int, generator: torch.Generator
+    def add_held_out(
+        self, call: LayerCall, share: float, generator: torch.Generator
     ) -> Tensor | None:
-        """Positions are drawn by the gradient's size, and scaled to stand for all positions."""
-        layer, gradient = self.layer, call.gradient
-        if gradient is None:
+        """The same for samples that only give pairs, on which losses are estimated.
+
+        Factors adapt to the covariances, so on the samples behind those, a late layer can seem to
+        lose twenty times less than it does.
+        """
+        drawn = _draw_gradients(self.layer, call.gradient, self._count(_PAIRS, share), generator)
+        if drawn is None:
             return None
-        energy = torch.linalg.vector_norm(as_rows(layer, gradient).float(), dim=1).square()
-        total = float(energy.sum())
-        if not 0 < total < torch.inf:
-            return None
-        positions, weights = sample_positions(layer, gradient, count, generator, energy.cpu())
-        scale = weights / weights.sum() * total / energy[positions].clamp_min(1e-38)
-        rows = sample_rows(layer, gradient, positions) * scale.sqrt()[:, None]
-        moments = _second_moments(rows)
-        self.gradients = moments if self.gradients is None else self.gradients + moments
-        if self._sparse:
-            patches = sample_patches(layer, call.input, positions, call.shape)
-            self._pairs.append(Pairs(rows, patches.bfloat16()))  # to halve the memory
-        return (energy + _EVEN_SHARE * energy.mean()).cpu()
+        patches = sample_patches(self.layer, call.input, drawn.positions, call.output.shape)
+        self._pairs.append(Pairs(drawn.rows.bfloat16(), patches.bfloat16()))  # half the memory
+        self._add_moves(call)
+        return drawn.importance
+
+    def _add_moves(self, call: LayerCall) -> None:
+        """How far the model's outputs move, to first order, if the layer gives only its mean."""
+        assert call.gradient is not None
+        deviations = as_rows(self.layer, call.output).float() - self.mean_output().flatten()
+        moves = deviations.mul_(as_rows(self.layer, call.gradient))
+        batched = call.output.ndim >= self.layer.weight.ndim
+        by_sample = moves.view(len(call.output) if batched else 1, -1, moves.shape[1])
+        self._together += float(by_sample.sum(1).square().sum())
+        self._apart += float(torch.linalg.vector_norm(moves)) ** 2
+
+    @property
+    def coherence(self) -> float:
+        """How many times more an error costs than the pairs say, which take positions one by one.
+
+        Errors at nearby positions are alike, and add up where the model pools them.
+        """
+        return self._together / self._apart if self._apart else 1.0
+
+    def mean_output(self) -> Tensor:
+        """As (groups, outputs)."""
+        filters = dense_groups(self.layer, self.layout.shape).flatten(2)
+        mean = filters.new_zeros(filters.shape[:2])
+        if self.mean is not None:
+            mean += (filters * self.mean).sum(2)
+        if self.layer.bias is not None:
+            mean += self.layer.bias.detach().view_as(mean)
+        return mean
+
+    def _count(self, positions: int, share: float) -> int:
+        wanted = min(positions, _PATCH_VALUES // patch_size(self.layer))
+        return max(int(wanted * share), min(16, wanted), 1)
 
     def _add_patches(self, patches: Tensor, weights: Tensor, share: float) -> None:
         weights = (weights / weights.sum()).to(patches.dtype)
@@ -156,6 +202,31 @@ class Sensitivity:
                 self._inputs[index] += moments
             else:
                 self._inputs.append(moments)
+
+
+class _Gradients(NamedTuple):
+    """The gradient's ``rows`` at some ``positions``, and the ``importance`` of every position."""
+
+    positions: Tensor
+    rows: Tensor
+    importance: Tensor
+
+
+def _draw_gradients(
+    layer: Dense, gradient: Tensor | None, count: int, generator: torch.Generator
+) -> _Gradients | None:
+    """Positions are drawn by the gradient's size, and scaled to stand for all positions."""
+    if gradient is None:
+        return None
+    energy = torch.linalg.vector_norm(as_rows(layer, gradient).float(), dim=1).square()
+    total = float(energy.sum())
+    if not 0 < total < torch.inf:
+        return None
+    positions, weights = sample_positions(layer, gradient, count, generator, energy.cpu())
+    scale = weights / weights.sum() * total / energy[positions].clamp_min(1e-38)
+    rows = sample_rows(layer, gradient, positions) * scale.sqrt()[:, None]
+    importance = energy + _EVEN_SHARE * energy.mean()
+    return _Gradients(positions, rows, importance.cpu())
 
 
 def _second_moments(rows: Tensor) -> Tensor:
@@ -189,27 +260,30 @@ def measure(
 ) -> Measured:
     """Run the dense model forward and backward."""
     emphasis = samples.judge.meaning.emphasis
-    count = samples.few * _SPARSE if emphasis.sparse else samples.few
+    count = min(samples.few, math.ceil((1 - _HELD_OUT) * len(samples.fit)))
+    further = samples.few * _SPARSE if emphasis.sparse else samples.few
     first = list(samples.fit[:count])
+    held_out = list(samples.fit[count : count + further])
     prober = Prober(model, layers, emphasis, settings.seed)
-    sensitivities = {layer: Sensitivity(layer, emphasis.sparse) for layer in layers}
+    sensitivities = {layer: Sensitivity(layer) for layer in layers}
     importances: dict[Dense, list[Tensor | None]] = defaultdict(list)  # of each call on one batch
     seen = []
 
-    def visit(share: float, layer: Dense, call: LayerCall) -> None:
-        importances[layer].append(sensitivities[layer].add(call, share, prober.generator))
+    def visit(add: Any, share: float, layer: Dense, call: LayerCall) -> None:
+        importances[layer].append(add(sensitivities[layer], call, share, prober.generator))
 
-    with settings.progress.stage("measuring sensitivity", 1) as tick:
-        for group in samples.groups(first):
-            share = len(group) / len(first)
-            prober.run(samples.join(group), share, partial(visit, share))
-            seen += zip(group, _by_sample(importances, len(group)), strict=True)
-            importances.clear()
-            tick(share)
+    with settings.progress.stage("measuring sensitivity", len(first) + len(held_out)) as tick:
+        for part, add in ((first, Sensitivity.add), (held_out, Sensitivity.add_held_out)):
+            for group in samples.groups(part):
+                share = len(group) / len(part)
+                prober.run(samples.join(group), share, partial(visit, add, share))
+                seen += zip(group, _by_sample(importances, len(group)), strict=True)
+                importances.clear()
+                tick(len(group))
     for layer, sensitivity in sensitivities.items():
         sensitivity.last = layer in prober.last
         if not prober.works:
-            sensitivity.gradients = None
+            sensitivity.forget_gradients()
     return Measured(samples, samples.reference(model), sensitivities, prober.works, seen)
 
 
