@@ -103,7 +103,7 @@ def _some_test_inputs(zoo: Any, name: str) -> Any:
     if name == "taesd":
         return zoo.latents("test")
     folder = {"dncnn": "grey", "wnet": "drive", "yolo": "coco"}[name]
-    pictures = zoo.images(f"{folder}/test")[:8]
+    pictures = zoo.images(f"{folder}/test")[:8].clone()  # a view would hold them all
     return zoo.noisy(pictures) if name == "dncnn" else pictures
 
 

@@ -75,7 +75,8 @@ def test_clips_widen_the_interval_and_bind_tolerance(trained, count, length, out
     small, found, said = compressed(trained, rank=6, calibration=frames, outputs=outputs)
     lost = fc.evaluate(trained, digits()[1]) - fc.evaluate(small, digits()[1])
     assert found.drop_interval[0] <= lost <= found.drop_interval[1] and "distinct" in said
-    small, _, said = compressed(trained, rank=fc.Tolerance(1.0), calibration=frames)
+    rule = fc.Tolerance(1.0)
+    small, _, said = compressed(trained, rank=rule, calibration=frames, outputs=outputs)
     assert not ranks(small) and "distinct" in said
 
 

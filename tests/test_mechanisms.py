@@ -15,6 +15,7 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.fit import _layer, _sequential
 from frappe_compress.measure import _losses, _sensitivity
 from frappe_compress.objective import _emphasis
+from frappe_compress.runtime._exporter import Exporter
 from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._onnx import Session
 from frappe_compress.sampling import _samples
@@ -298,7 +299,8 @@ NO_GAIN = pytest.mark.xfail(
 
 
 @pytest.mark.parametrize("peer", ["unprepared", pytest.param("unpenalised", marks=NO_GAIN)])
-def test_blocks_survive_rounding(on_and_off, tmp_path, peer):
+def test_blocks_survive_rounding(on_and_off, monkeypatch, tmp_path, peer):
+    monkeypatch.setattr(Exporter, "harmful_nodes", lambda *_: [])  # so that all of it is rounded
     model = nn.Sequential(nn.Conv2d(16, 16, 3))
     fading = torch.logspace(0, -1.5, 16)
     inputs = torch.einsum(

@@ -29,7 +29,7 @@ from frappe_compress.model._patches import positions_needed, sample_patches, sam
 _WORK = 1.5e10
 _STEPS = (10, 300)
 _ITERATIONS = (6, 20)
-_WIDE_ITERATIONS = 25
+_WIDE_ITERATIONS = 16
 _SAMPLED_STEPS = 10
 _SAMPLED_WORK = 3e10  # MACs for one of those
 _PIECE = 2**22  # values of patches that are gathered at once, so that they stay in the cache

@@ -147,6 +147,8 @@ class _Fitting:
         done = 0
         for group in itertools.chain(further, sorted(held, key=len)):
             done += len(group)
+            if done == count:  # the last batch is the largest
+                _release_memory()
             batch = self.samples.join(group)
             run = Pass(
                 fits,

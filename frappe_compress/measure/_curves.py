@@ -14,7 +14,9 @@ from frappe_compress.cp._regression import ROUNDING
 from frappe_compress.cp._whitening import Whitening
 from frappe_compress.measure._sensitivity import Pairs
 
-_PROBES = (1 / 32, 1 / 8, 3 / 8)  # shares of the largest rank that saves anything
+_HIGHEST = 3 / 8  # the highest probe, as a share of the largest rank that saves anything
+_MOST_WORK = 8e9  # its rank times the weight's size, at most
+_PROBES = (1 / 12, 1 / 3, 1)  # as shares of the highest
 _ITERATIONS = (5, 12)
 _WORK = 4e9  # MACs for one probe, within those bounds
 _ROUGHNESS = 0.4  # the loss after a full fit to the data, as a share of a probe's
@@ -38,7 +40,8 @@ class Probes:
         if weight.ndim == 2:
             self._factors[min(weight.shape)] = truncated_svd(self._white, min(weight.shape))
             return
-        for rank in sorted({max(1, round(largest * share)) for share in _PROBES}):
+        highest = min(_HIGHEST * largest, _MOST_WORK / weight.numel())
+        for rank in sorted({max(1, round(highest * share)) for share in _PROBES}):
             iterations = int(np.clip(_WORK / (2 * weight.numel() * rank), *_ITERATIONS))
             self._factors[rank] = als(self._white, rank, seed, iterations=iterations)
 
