@@ -16,17 +16,19 @@ import torch
 
 import frappe_compress as fc
 from benchmarks.ablation import Case
+from frappe_compress.data import cifar10
 from frappe_compress.training import _module
-from recipes.common import arguments, header, row
+from recipes.common import arguments, header, images, row
 
 # name: the batch size, and the epochs
 RUNS = {
-    "resnet20": (32, 4),
+    "resnet20": (64, 1),
     "squeezenet": (8, 2),
     "resnet18": (8, 1),
     "dncnn": (2, 1),
     "yolo": (1, 1),
 }
+CIFAR_IMAGES = 16_384  # the other networks have only their calibration inputs to learn from
 STOCK_RATES = (1e-5, 1e-4, 1e-3)
 
 
@@ -61,7 +63,10 @@ def main() -> None:
         compressed = case.compress()
         before = case.distance(compressed)
         batch_size, epochs = RUNS[name]
-        batches = list(case.given.split(batch_size))
+        inputs = case.given
+        if name == "resnet20":
+            inputs = images(cifar10(args.data).train, CIFAR_IMAGES)
+        batches = list(inputs.split(batch_size))
         ratios = []
         for change, options in variants().values():
             model = copy.deepcopy(compressed)

@@ -142,7 +142,7 @@ def noise(record: Record, key: str, test_set: str | None = None) -> float:
 
 def slips(record: Record, name: str, now: Figures, then: Figures) -> list[str]:
     """The figures that are worse ``now`` by more than their noise."""
-    worse = []
+    worse: list[str] = []
     for key in ("score", "int8_score"):
         allowance = DEVIATIONS * noise(record, "score", CASES[name][1])
         if key in now and key in then and now[key] < then[key] - allowance:

@@ -293,12 +293,7 @@ def with_exact_ends(path):
     return Session(graph.to_proto())
 
 
-NO_GAIN = pytest.mark.xfail(
-    strict=True, reason="with today's rounding, the block loses less without the fit's penalty"
-)
-
-
-@pytest.mark.parametrize("peer", ["unprepared", pytest.param("unpenalised", marks=NO_GAIN)])
+@pytest.mark.parametrize("peer", ["unprepared", "unpenalised"])
 def test_blocks_survive_rounding(on_and_off, monkeypatch, tmp_path, peer):
     monkeypatch.setattr(Exporter, "harmful_nodes", lambda *_: [])  # so that all of it is rounded
     model = nn.Sequential(nn.Conv2d(16, 16, 3))

@@ -137,7 +137,7 @@ class _Fitting:
         fits = self._fits(layers)
         if not fits:
             return
-        calls = Counter({layer: self.calls[layer] for layer in fits})
+        calls: Counter[nn.Module] = Counter({layer: self.calls[layer] for layer in fits})
         wanted = self._needed(fits) if self.blocks else FEWEST
         count = min(self.total, max(self.room, wanted))
         held = self.samples.groups(itertools.islice(self._stream(), min(self.room, count)), "held")

@@ -267,7 +267,7 @@ def measure(
     prober = Prober(model, layers, emphasis, settings.seed)
     sensitivities = {layer: Sensitivity(layer) for layer in layers}
     importances: dict[Dense, list[Tensor | None]] = defaultdict(list)  # of each call on one batch
-    seen = []
+    seen: list[tuple[Batch, Importances]] = []
 
     def visit(add: Any, share: float, layer: Dense, call: LayerCall) -> None:
         importances[layer].append(add(sensitivities[layer], call, share, prober.generator))
