@@ -89,9 +89,11 @@ def run(
     with recorded_warnings() as caught:
         cost = measure(lambda: fc.compress(net.model, progress=False, **options))
     unit = (unit + yardstick()) / 2
+    if checkout is not None:  # a peer is only timed
+        return {"seconds": round(cost.seconds, 1), "peak_gb": round(cost.peak_mb / 1000, 2)}
     score, distance = net.judge(net.model, dense_outputs)
     fidelity = fc.summary(net.model, net.calibration[:1]).fidelity
-    drop = getattr(fidelity, "drop", None)
+    drop = fidelity.drop
     figures = {
         "fewer": round(dense_macs / count_macs(net.model, net.shape), 4),
         "dense": round(dense_score, 2),
@@ -99,12 +101,12 @@ def run(
         "distance": round(distance, 5),
         "estimate": "" if drop is None else f"{drop:.1f}",
         "warned": warned(caught),
-        "doubts": list(getattr(fidelity, "doubts", ())),  # an earlier release has none
+        "doubts": list(fidelity.doubts),
         "seconds": round(cost.seconds, 1),
         "yardsticks": round(cost.seconds / unit, 1),
         "peak_gb": round(cost.peak_mb / 1000, 2),
     }
-    if checkout is None and seed == 0 and is_usual(args):
+    if seed == 0 and is_usual(args):
         figures |= in_int8(fc, net, dense_outputs, args.output / f"{name}_reference.onnx")
     return figures
 
@@ -192,7 +194,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--default-rule", action="store_true", help="in place of a budget")
     parser.add_argument("--effort", type=float, default=1.0)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--peer", type=Path, help="another release's folder, to run in turns")
+    parser.add_argument("--peer", type=Path, help="another release's folder, to time in turns")
     parser.add_argument("--record", action="store_true", help="write the figures to reference.json")
     parser.add_argument("--table", action="store_true", help="print reference.json, and stop")
     return parser.parse_args()

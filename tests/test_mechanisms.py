@@ -127,6 +127,17 @@ def test_errors_that_add_up_under_a_global_pooling_are_seen(on_and_off):
     assert on < 2.5 < 10 < off
 
 
+def test_a_layer_too_wide_for_a_covariance_is_fitted_to_its_samples(on_and_off, monkeypatch):
+    monkeypatch.setattr(_layer, "WIDEST", 64)
+    monkeypatch.setattr(_sensitivity, "WIDEST", 64)
+    model = nn.Sequential(nn.Conv1d(16, 16, 9))
+    # Each channel is a wave of its own frequency, which no product of two covariances can say.
+    steps = torch.arange(40) * torch.linspace(0.1, 2.5, 16)[:, None]
+    inputs = torch.sin(steps + 2 * torch.pi * torch.rand(512, 16, 1))
+    on, off = on_and_off(lambda: error(model, inputs, rank=12), _layer, "_SAMPLED_STEPS", 0)
+    assert on < 0.9 * off
+
+
 def test_a_wrong_estimate_is_found_and_the_plan_made_again(trained, monkeypatch):
     true = _losses.Losses._curve
 

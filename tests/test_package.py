@@ -24,6 +24,13 @@ def test_imports_point_one_way():
     assert checked > 100
 
 
+def test_the_source_has_no_walrus_operator():
+    paths = list((ROOT / "frappe_compress").rglob("*.py"))
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in paths}
+    dense = [p for p in paths if any(isinstance(n, ast.NamedExpr) for n in ast.walk(trees[p]))]
+    assert len(paths) > 100 and dense == []
+
+
 def test_heavy_libraries_load_only_when_used():
     code = "from frappe_compress import *; import sys; print(*sys.modules)"
     loaded = set(python("-c", code).stdout.split())

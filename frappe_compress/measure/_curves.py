@@ -51,11 +51,9 @@ class Probes:
             return np.asarray(self._nested(pairs).cpu().numpy()[: len(self._every_rank)])
         if pairs is None:
             errors = _errors(self._white, self._factors.values())
+            squares = np.array([float(error.double().square().sum()) for error in errors])
         else:
-            plain = _errors(self._weight, self._plain_factors())
-            changes = (pairs.patches @ error.flatten(1).T for error in plain)
-            errors = ((change * pairs.gradients).sum(1) for change in changes)
-        squares = np.array([float(error.double().square().sum()) for error in errors])
+            squares = self._on_pairs(pairs).cpu().numpy()
         # Between the probes and past them, the loss falls by a fixed factor for each rank.
         ranks = [0, *self._factors]
         logs = np.minimum.accumulate(np.log(squares + 1e-300))
@@ -64,15 +62,29 @@ class Probes:
         share = 1.0 if self._whitening is None else _ROUGHNESS
         return np.asarray(share * np.exp(np.interp(self._every_rank, ranks, logs) + beyond))
 
+    def _on_pairs(self, pairs: Pairs) -> Tensor:
+        """The loss at rank 0, and at each probe's."""
+        joint, apart, lost = [], [], []
+        for error in _errors(self._weight, self._plain_factors()):
+            change = (pairs.patches @ error.flatten(1).T).double()
+            moves = change * pairs.gradients
+            joint.append(moves.sum(1).square().sum())
+            apart.append(moves.square().sum())
+            lost.append(change.square().sum())
+        return _loss(torch.stack(joint), torch.stack(apart), torch.stack(lost))
+
     def _nested(self, pairs: Pairs | None) -> Tensor:
         """A matrix at one rank lacks exactly the later components, so all ranks come at once."""
         if pairs is None:
             (factors,) = self._factors.values()
-            return _energies(factors).flip(0).cumsum(0).flip(0)
+            return _tails(_energies(factors))
         ((outer, inner),) = self._plain_factors()
-        moves = (pairs.gradients.double() @ outer) * (pairs.patches.double() @ inner)
-        from_the_end = moves.flip(1).cumsum(1).square().sum(0)
-        return from_the_end.cummax(0).values.flip(0)
+        outer = outer.to(pairs.patches.dtype)
+        components = pairs.patches @ inner.to(outer.dtype)
+        joint = _tails((pairs.gradients @ outer) * components).double().square().sum(0)
+        apart = _tails((pairs.gradients.square() @ outer.square() * components.square()).sum(0))
+        lost = _tails(components.square().sum(0) * outer.square().sum(0))
+        return _loss(joint, apart, lost).flip(0).cummax(0).values.flip(0)
 
     def _plain_factors(self) -> list[Factors]:
         """Those of the weight itself."""
@@ -125,6 +137,21 @@ def _errors(tensor: Tensor, probes: Iterable[Factors]) -> Iterator[Tensor]:
     yield tensor
     for factors in probes:
         yield tensor - rebuild([factor.to(tensor.dtype) for factor in factors])
+
+
+def _loss(joint: Tensor, apart: Tensor, lost: Tensor) -> Tensor:
+    """By rank from 0, given the first-order loss with and without cancellation between channels.
+
+    Errors that cancel to first order stop doing so as they grow and switch units on or off. So the
+    second counts in proportion to the share of the layer's output that is ``lost``.
+    """
+    share = lost / lost[0].clamp_min(1e-38)
+    return joint + share.clamp_max(1) * apart
+
+
+def _tails(parts: Tensor) -> Tensor:
+    """Along the last axis, the sum of each value and all those after it."""
+    return parts.flip(-1).cumsum(-1).flip(-1)
 
 
 def _energies(factors: Factors) -> Tensor:
