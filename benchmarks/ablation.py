@@ -32,17 +32,18 @@ CASES = {
     "resnet18": (1 / 2, 320),
     "dncnn": (1 / 3, 192),
     "yolo": (2 / 3, 80),
+    "wnet": (1 / 2, 17),
     "crepe": (1 / 8, 768),
 }
 SEEDS = (0, 1, 2)
 
 
 class Switch(NamedTuple):
-    """What to patch in the package, and the networks on which that changes anything."""
+    """What to patch in the package, and the networks to try it on unless --everywhere is given."""
 
     target: str
     replacement: Any
-    networks: tuple[str, ...] = ("resnet20", "squeezenet", "resnet18", "dncnn", "yolo")
+    networks: tuple[str, ...]
     int8: bool = False
 
 
@@ -59,25 +60,30 @@ def no_sums(*arguments: Any) -> tuple[set[nn.Module], Any]:
 
 
 SWITCHES = {
-    "output metric": Switch("measure._sensitivity.Sensitivity.metric", no_metric),
-    "importance of positions": Switch("measure._sensitivity._EVEN_SHARE", 1e4),
-    "restored variance": Switch("fit._layer._MOST_GAIN", 1.0),
-    "prior on the weight": Switch("fit._layer._PRIOR", 0.0),
-    "damping of few samples": Switch("measure._sensitivity._SCARCE_DAMPING", 0.0),
-    "errors that add up under pooling": Switch("measure._sensitivity.Sensitivity.coherence", 1.0),
-    "repair of residual sums": Switch(
-        "fit._sequential.trace", no_sums, ("resnet20", "resnet18", "yolo")
+    "output metric": Switch(
+        "measure._sensitivity.Sensitivity.metric", no_metric, ("resnet20", "dncnn")
     ),
-    "views of photographs": Switch("sampling._samples._MOST_VIEWS", 1, ("squeezenet", "yolo")),
-    "more samples along a chain": Switch(
-        "fit._sequential.find_chain", lambda *_: [], ("squeezenet", "resnet18", "yolo")
+    "importance of positions": Switch("measure._sensitivity._EVEN_SHARE", 1e4, ("yolo",)),
+    "restored variance": Switch("fit._layer._MOST_GAIN", 1.0, ("squeezenet",)),
+    "prior on the weight": Switch("fit._layer._PRIOR", 0.0, ("resnet18",)),
+    "damping of few samples": Switch("measure._sensitivity._SCARCE_DAMPING", 0.0, ("resnet18",)),
+    "repair of residual sums": Switch("fit._sequential.trace", no_sums, ("resnet20", "resnet18")),
+    "losses on held-out samples": Switch(
+        "measure._sensitivity.Sensitivity.pairs", lambda *_: None, ("resnet18",)
     ),
+    "errors that add up under pooling": Switch(
+        "measure._sensitivity.Sensitivity.coherence", 1.0, ("squeezenet", "yolo")
+    ),
+    "errors that stop cancelling": Switch(
+        "measure._curves._loss", lambda joint, *_: joint, ("wnet",)
+    ),
+    "views of photographs": Switch("sampling._samples._MOST_VIEWS", 1, ("yolo",)),
+    "more samples along a chain": Switch("fit._sequential.find_chain", lambda *_: [], ("yolo",)),
     "more samples for sparse outputs": Switch("measure._sensitivity._SPARSE", 1, ("yolo",)),
-    "losses on held-out samples": Switch("measure._sensitivity.Sensitivity.pairs", lambda *_: None),
     "filters of rare classes": Switch("measure._losses.rare_filters", lambda _: {}, ("yolo",)),
     "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
     "penalty for rounding, in int8": Switch(
-        "cp._regression.ROUNDING", 1e-9, ("resnet20", "squeezenet", "dncnn"), int8=True
+        "cp._regression.ROUNDING", 1e-9, ("resnet20",), int8=True
     ),
 }
 
@@ -112,11 +118,11 @@ class Case:
         return torch.stack(scores)
 
     def distance(self, model: Model) -> float:
-        """KL for classes and for yes-or-no scores, and the squared error for the denoiser."""
+        """KL for classes and for yes-or-no scores, and the squared error for maps."""
         got, dense = self.answers(model), self.dense
         if self.net.labels is not None:
             return float(F.kl_div(got.log_softmax(1), dense.softmax(1), reduction="batchmean"))
-        if self.net.name == "dncnn":
+        if self.net.name in ("dncnn", "wnet"):
             return float(F.mse_loss(got, dense))
         divergences = [
             F.binary_cross_entropy(mine, theirs) - F.binary_cross_entropy(theirs, theirs)
@@ -143,11 +149,12 @@ class Case:
 
 def column(name: str, args: argparse.Namespace) -> list[str]:
     case = Case(name, args)
-    seeds = [case.run("nothing", None, seed, False) for seed in SEEDS]
+    count = 1 if name == "crepe" else len(SEEDS)  # each of its runs takes minutes
+    seeds = [case.run("nothing", None, seed, False) for seed in SEEDS[:count]]
     usual = statistics.fmean(seeds)
-    cells = [f"{min(seeds) / usual:.2f} to {max(seeds) / usual:.2f}"]
+    cells = [f"{min(seeds) / usual:.2f} to {max(seeds) / usual:.2f}" if count > 1 else ""]
     for label, switch in SWITCHES.items():
-        if name not in switch.networks:
+        if name not in switch.networks and not args.everywhere:
             cells.append("")
             continue
         on = case.run("nothing", None, 0, True) if switch.int8 else usual
@@ -158,6 +165,7 @@ def column(name: str, args: argparse.Namespace) -> list[str]:
 def main() -> None:
     parser = arguments(__doc__, resnets=True, zoo=True)
     parser.add_argument("models", nargs="*", default=list(CASES))
+    parser.add_argument("--everywhere", action="store_true", help="every switch on every network")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     columns = [column(name, args) for name in args.models]

@@ -28,7 +28,7 @@ RUNS = {
     "dncnn": (2, 1),
     "yolo": (1, 1),
 }
-CIFAR_IMAGES = 16_384  # the other networks have only their calibration inputs to learn from
+CIFAR_IMAGES = 8192  # the other networks have only their calibration inputs to learn from
 STOCK_RATES = (1e-5, 1e-4, 1e-3)
 
 
@@ -54,7 +54,7 @@ def variants() -> dict[str, tuple[Any, dict[str, Any]]]:
 
 def main() -> None:
     parser = arguments(__doc__, resnets=True, zoo=True)
-    parser.add_argument("models", nargs="*", default=list(RUNS))
+    parser.add_argument("models", nargs="*", default=["resnet20"], help=f"of {', '.join(RUNS)}")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     header("Network", *variants())

@@ -25,7 +25,7 @@ class Trials:
     near
         A plan that uses this share of the limit ends the search.
     most
-        How many plans may be measured.
+        How many plans may be measured. The dense model needs no fit, and does not count.
     """
 
     measure: Callable[[Ranks], float]
@@ -45,7 +45,8 @@ class Trials:
     def result(self, ranks: Ranks) -> float | None:
         """What the plan measures, or None if it is new and no more may be measured."""
         measured = self.earlier(ranks)
-        if measured is None and len(self.results) < self.most:
+        fitted = sum(any(plan.values()) for plan, _ in self.results)
+        if measured is None and fitted < self.most:
             measured = self.measure(ranks)
             self.results.append((ranks, measured))
             _log.debug("a plan measures %.3g of %.3g", measured, self.limit)
