@@ -92,7 +92,7 @@ def compress(
         Show a bar on stderr, once the work has taken a few seconds.
     effort
         Scales the samples and the solver's steps, and so roughly the time: 0.25 for a quick look,
-        4 for the best result. Memory does not grow with it.
+        4 for the best result. Memory grows far less than time does.
     outputs
         ``"classes"`` for scores that compete, whose loss is stated in points, or ``"values"`` for
         anything else. By default the dense model's outputs decide, and the verdict says how.
