@@ -20,7 +20,7 @@ from torch.nn import functional as F
 
 import frappe_compress as fc
 from benchmarks.files import Deployed
-from benchmarks.networks import Model, network
+from benchmarks.networks import CIFAR, Model, network
 from frappe_compress.data import cifar10
 from frappe_compress.fit._pass import trace
 from recipes.common import arguments, header, images, row
@@ -28,6 +28,7 @@ from recipes.common import arguments, header, images, row
 # name: the share of the MACs, and the calibration inputs that compress gets
 CASES = {
     "resnet20": (1 / 3, 1024),
+    "resnet56": (1 / 3, 1024),
     "squeezenet": (2 / 3, 320),
     "resnet18": (1 / 2, 320),
     "dncnn": (1 / 3, 192),
@@ -67,7 +68,9 @@ SWITCHES = {
     "restored variance": Switch("fit._layer._MOST_GAIN", 1.0, ("squeezenet",)),
     "prior on the weight": Switch("fit._layer._PRIOR", 0.0, ("resnet18",)),
     "damping of few samples": Switch("measure._sensitivity._SCARCE_DAMPING", 0.0, ("resnet18",)),
-    "repair of residual sums": Switch("fit._sequential.trace", no_sums, ("resnet20", "resnet18")),
+    "repair of residual sums": Switch(
+        "fit._sequential.trace", no_sums, ("resnet20", "resnet56", "resnet18")
+    ),
     "losses on held-out samples": Switch(
         "measure._sensitivity.Sensitivity.pairs", lambda *_: None, ("resnet18",)
     ),
@@ -77,9 +80,7 @@ SWITCHES = {
     "errors that stop cancelling": Switch(
         "measure._curves._loss", lambda joint, *_: joint, ("wnet",)
     ),
-    "views of photographs": Switch("sampling._samples._MOST_VIEWS", 1, ("yolo",)),
     "more samples along a chain": Switch("fit._sequential.find_chain", lambda *_: [], ("yolo",)),
-    "more samples for sparse outputs": Switch("measure._sensitivity._SPARSE", 1, ("yolo",)),
     "filters of rare classes": Switch("measure._losses.rare_filters", lambda _: {}, ("yolo",)),
     "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
     "penalty for rounding, in int8": Switch(
@@ -97,7 +98,7 @@ class Case:
         self.share, count = CASES[name]
         self.given = self.net.calibration[:count]
         self.held = self.net.calibration[count:]
-        if name == "resnet20":
+        if name in CIFAR:
             self.held = images(cifar10(args.data).validation, 2000)
         self.dense = self.answers(self.net.model)
 

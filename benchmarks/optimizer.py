@@ -28,7 +28,7 @@ RUNS = {
     "dncnn": (2, 1),
     "yolo": (1, 1),
 }
-CIFAR_IMAGES = 8192  # the other networks have only their calibration inputs to learn from
+CIFAR_IMAGES = 16384  # the other networks have only their calibration inputs to learn from
 STOCK_RATES = (1e-5, 1e-4, 1e-3)
 
 

@@ -30,7 +30,6 @@ from frappe_compress.measure._sensitivity import Importances, Measured
 from frappe_compress.model._chain import Link, find_chain, input_of
 from frappe_compress.model._cost import profile
 from frappe_compress.model._intercept import rerouted
-from frappe_compress.sampling._augment import views_of
 from frappe_compress.sampling._counts import FEWEST, needed_by
 from frappe_compress.sampling._samples import HELD_VALUES
 
@@ -78,7 +77,7 @@ class _Fitting:
         self.residual, self.calls = trace(model, choices, self.example)
         self.profile = profile(model, self.example)
         self.importances = {id(sample): importances for sample, importances in measured.seen}
-        self.total = len(self.samples.fit) + self.samples.views
+        self.total = len(self.samples.fit)
         first, _ = measured.seen[0]
         self.room = max(int(self.samples.room("held") / max(first.elements(), 1)), 1)  # samples
 
@@ -104,8 +103,7 @@ class _Fitting:
     def _stream(self) -> Iterator[Batch]:
         """All of the fit's samples. Those that were measured come first, and are not read again."""
         seen = [sample for sample, _ in self.measured.seen]
-        views = views_of(self.samples.fit, self.samples.views, self.settings.seed)
-        return itertools.chain(seen, self.samples.fit[len(seen) :], views)
+        return itertools.chain(seen, self.samples.fit[len(seen) :])
 
     def _importances(self, samples: Iterable[Batch]) -> list[Importances]:
         return [self.importances.get(id(sample), {}) for sample in samples]

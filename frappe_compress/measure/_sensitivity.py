@@ -38,7 +38,6 @@ _METRIC_DAMPING = 0.25
 _LEAST_DAMPING = 1e-3
 _SCARCE_DAMPING = 0.3  # times the input channels for each independent observation of them
 _EVEN_SHARE = 0.2  # of the mean importance, which every position gets on top of its own
-_SPARSE = 3  # times as many held-out samples, if an output depends on a layer in only a few
 
 
 class Pairs(NamedTuple):
@@ -261,9 +260,8 @@ def measure(
     """Run the dense model forward and backward."""
     emphasis = samples.judge.meaning.emphasis
     count = min(samples.few, math.ceil((1 - _HELD_OUT) * len(samples.fit)))
-    further = samples.few * _SPARSE if emphasis.sparse else samples.few
     first = list(samples.fit[:count])
-    held_out = list(samples.fit[count : count + further])
+    held_out = list(samples.fit[count : count + samples.few])
     prober = Prober(model, layers, emphasis, settings.seed)
     sensitivities = {layer: Sensitivity(layer) for layer in layers}
     importances: dict[Dense, list[Tensor | None]] = defaultdict(list)  # of each call on one batch

@@ -131,11 +131,6 @@ class Emphasis:
         scales = output.per_channel(output.scales, dense)
         return change / scales, (dense - output.per_channel(output.means, dense)) / scales
 
-    @property
-    def sparse(self) -> bool:
-        """Whether a few positions carry nearly all the loss."""
-        return any(output.gates is not None for output in self._outputs)
-
     def weigh(self, changes: Sequence[Tensor], dense: Sequence[Tensor]) -> list[Tensor]:
         """Changes in the outputs, scaled so that their squares add up to the loss."""
         return [

@@ -23,7 +23,6 @@ from frappe_compress.objective._compare import Judge, Reference
 from frappe_compress.objective._doubts import WITHHELD, Doubt
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.objective._meaning import EVIDENCE, Meaning, decide, is_row
-from frappe_compress.sampling._augment import is_photograph
 from frappe_compress.sampling._counts import (
     FEWEST,
     NAMED,
@@ -42,7 +41,6 @@ from frappe_compress.sampling._synthetic import like
 
 _MOST_COMPARED = 2048  # samples of a rule's own data
 _MOST_ELEMENTS = 2**27  # in those samples, or in their outputs
-_MOST_VIEWS = 10  # of one photograph
 # Values in a batch's layers: in all, as a backward pass holds them; in the largest one, where the
 # allocator still reuses memory; and those alive at once, in a batch that blocks are solved on.
 _BACKWARD_VALUES, _STREAMED_VALUES, HELD_VALUES = 2**26, 7.5e6, 150_000_000
@@ -62,8 +60,6 @@ class Samples:
         The last two are empty if there are too few samples to spare any.
     few
         How many of a set can be afforded in a backward pass.
-    views
-        How many augmented copies the fit should add to its samples.
     judge
         What the outputs were taken for, and any doubts about the inputs.
     """
@@ -73,8 +69,6 @@ class Samples:
     plan: list[Batch]
     verdict: Drawn
     few: int
-    views: int = 0
-
     judge: Judge = field(default_factory=Judge.blank)
 
     def room(self, purpose: str) -> float:
@@ -180,12 +174,7 @@ def sample(
     samples = Samples(source, fit, list(plan), verdict, wanted.few)
     if source.kind == "synthetic":
         samples = _excited(model, samples, settings)
-    samples = replace(samples, judge=_judge(model, samples, groups, rows, settings.outputs))
-    if source.kind == "real" and recognises(samples.judge.meaning) and is_photograph(example):
-        # A view tells less than a new picture, so it is worth its time only where pictures are few.
-        missing = max(wanted.fit // 2 - len(fit), 0)
-        samples = replace(samples, views=min(missing, (_MOST_VIEWS - 1) * len(fit)))
-    return samples
+    return replace(samples, judge=_judge(model, samples, groups, rows, settings.outputs))
 
 
 def sample_for_verdict(model: nn.Module, source: Source, settings: Settings) -> Samples:
