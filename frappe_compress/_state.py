@@ -92,14 +92,12 @@ def in_eval(model: nn.Module) -> Iterator[None]:
 def _full_precision() -> Iterator[None]:
     """Turn TF32 and bfloat16 off for float32 products and convolutions, then put them back.
 
-    torch has two older switches, and since 2.9 one for each operation. Setting an older one
+    torch has two older switches, and a newer one for each operation. Setting an older one
     overwrites the newer ones, and reading it raises once the two kinds disagree.
     """
     backends: Any = torch.backends
-    operations = []
-    if hasattr(backends, "fp32_precision"):
-        operations = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
-        operations += [backends.mkldnn.matmul, backends.mkldnn.conv]
+    operations = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+    operations += [backends.mkldnn.matmul, backends.mkldnn.conv]
     with ExitStack() as undo:
         for operation in operations:
             undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)

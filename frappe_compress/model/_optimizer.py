@@ -21,8 +21,6 @@ def update_optimizer(
         heirs |= _heirs(layer, block)
     for group in optimizer.param_groups:
         _update_group(group, heirs, undo)
-    if isinstance(optimizer, torch.optim.Adagrad):
-        _start_adagrad_states(optimizer, undo)
     stale: Iterable[Any] = heirs
     if isinstance(optimizer, torch.optim.LBFGS):  # it keeps all parameters in one flat vector
         stale = optimizer.state
@@ -64,15 +62,3 @@ def _refill(items: list[Any], new: list[Any], undo: ExitStack) -> None:
     """In place, since others may hold the list."""
     undo.callback(items.__setitem__, slice(None), list(items))
     items[:] = new
-
-
-def _start_adagrad_states(optimizer: torch.optim.Adagrad, undo: ExitStack) -> None:
-    """In older releases of torch, Adagrad makes a parameter's state only in its constructor."""
-    parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
-    stateless = [parameter for parameter in parameters if parameter not in optimizer.state]
-    if not stateless:
-        return
-    options = {key: optimizer.defaults[key] for key in ("initial_accumulator_value", "fused")}
-    for parameter, state in torch.optim.Adagrad(stateless, **options).state.items():
-        undo.callback(optimizer.state.pop, parameter)
-        optimizer.state[parameter] = state

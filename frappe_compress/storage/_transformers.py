@@ -47,10 +47,8 @@ def in_own_names(model: Any, state: dict[str, Any], source: Any) -> dict[str, An
 
 def _own_names(model: Any, own: dict[str, Any]) -> dict[str, str]:
     """By the names that ``save_pretrained`` gives them."""
-    try:
-        from transformers.core_model_loading import revert_weight_conversion
-    except ImportError:  # before version 5, nothing is renamed on saving
-        return {}
+    from transformers.core_model_loading import revert_weight_conversion
+
     by_id = {id(value): name for name, value in own.items()}
     saved = revert_weight_conversion(model, dict(own))
     return {name: by_id[id(value)] for name, value in saved.items() if id(value) in by_id}
