@@ -95,3 +95,10 @@ def test_narrow_convolutions_are_off_while_fitting_and_restored(trained, request
     fc.compress(trained, rank=4, calibration=digits()[0][0][:16])
     assert seen == {"ieee"}
     assert [switch.fp32_precision for switch in switches] == before
+
+
+def test_timing_on_apples_gpu(monkeypatch):
+    waits = []
+    monkeypatch.setattr(torch.mps, "synchronize", lambda: waits.append(1))
+    _clock.timed(lambda: None, torch.device("mps:0"))
+    assert len(waits) == 2

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 from torchvision.models import detection
 
 import frappe_compress as fc
+from frappe_compress.runtime._onnx import Session
 from tests.helpers import digits, largest_pair, relative
 
 
@@ -94,3 +95,17 @@ def test_a_model_above_2_gb_is_refused_first(tmp_path):
     model.register_buffer("table", torch.zeros(1).expand(2**29 + 1))
     with pytest.raises(ValueError, match="2.1 GB.*external_data=True"):
         fc.export_onnx(model, torch.ones(1, 3, 2, 2), tmp_path / "m.onnx")
+
+
+@pytest.mark.parametrize("precision", ["float32", "int8"])
+def test_a_batch_that_must_hold_whole_clips(tmp_path, precision):
+    class Clips(nn.Sequential):
+        def forward(self, frames):
+            return super().forward(frames).reshape(-1, 8, 4, 6, 6).mean(1)
+
+    model, frames = Clips(nn.Conv2d(3, 4, 3)).eval(), torch.randn(96, 3, 8, 8)
+    options = {"precision": precision, "calibration": list(frames.split(8)), "any_size": False}
+    fc.export_onnx(model, frames[:8], tmp_path / "m.onnx", **options)
+    for count in (8, 24):
+        assert relative(Session(tmp_path / "m.onnx")(frames[:count]), model(frames[:count])) < 0.05
+    assert fc.summary(model, frames[:16]).total.macs == 8 * 4 * 27 * 36

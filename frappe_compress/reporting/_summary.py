@@ -28,6 +28,7 @@ from frappe_compress.model._names import named_layers, unwrap
 from frappe_compress.model._notes import fidelity, note
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.runtime._clock import layer_times
+from frappe_compress.runtime._onnx import batch_step
 from frappe_compress.runtime._stopwatch import TORCH, Timers, check_runtime, compare, device_of
 
 _TURNS = 5  # that the dense and the compressed model take, to time their layers
@@ -189,9 +190,10 @@ def summary(
     originals = {
         layer: layer._original() for layer in layers.values() if isinstance(layer, CPBlock)
     }
+    single = example[: batch_step(inner, example)]
     with swapped(inner, originals):
-        before = _costs(inner, example[:1])
-    after = _costs(inner, example[:1])
+        before = _costs(inner, single)
+    after = _costs(inner, single)
     rows: dict[str | None, Row] = {}
     for name, layer in [*layers.items(), (None, inner)]:
         (dense_params, dense_macs), (params, macs) = before[name], after[name]

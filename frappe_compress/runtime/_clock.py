@@ -22,7 +22,7 @@ def _now(device: torch.device | None) -> float:
     if device is None or device.type in ("cpu", "meta"):
         return time.perf_counter()
     backend = getattr(torch, device.type)
-    if device.index is None:
+    if device.index is None or device.type == "mps":  # which has one device, and takes none
         backend.synchronize()
     else:
         backend.synchronize(device)

@@ -21,7 +21,7 @@ from frappe_compress.objective._meaning import decide
 from frappe_compress.runtime._file import INT8, File, plain_answer, plain_reference
 from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._int8 import Quantiser
-from frappe_compress.runtime._onnx import export, name_outputs, spatial_axes
+from frappe_compress.runtime._onnx import batch_step, export, name_outputs, spatial_axes
 from frappe_compress.runtime._rewrite import rewrite
 from frappe_compress.sampling._samples import Samples
 
@@ -72,7 +72,8 @@ class Exporter:
                 "the model fixes its batch size during export, as len(x) or int(x.shape[0]) in a "
                 "forward does; write x.shape[0], or -1 in a reshape"
             )
-        name_outputs(proto, self.example.repeated(2).run(model))
+        step = batch_step(model, self.example)
+        name_outputs(proto, self.example.repeated(2 * step).run(model))
         return Graph(proto)
 
     def float_file(self, model: nn.Module, graph: Graph) -> File:
@@ -110,7 +111,8 @@ class Exporter:
             text = f"onnxruntime cannot run the file, so it is unchecked: {error}"
             warn(text)
             return file
-        batch = example.repeated(3 if example.elements() < 2**20 * len(example) else 1).to(model)
+        count = 3 if example.elements() < 2**20 * len(example) else 1
+        batch = example.repeated(count * batch_step(model, example)).to(model)
         off = _error(model, file, batch, "at another batch size")
         if off > _SAME:
             text = f"onnxruntime's outputs differ from torch's by {off:.3g}% on the example"
@@ -166,7 +168,7 @@ def _fixed(where: str, batch: Batch, cause: str) -> ValueError:
 
 def _other_sizes(model: nn.Module, example: Batch) -> list[Batch]:
     """The example stretched to two sizes that the model takes: an odd one too, if it takes any."""
-    example = example[:1].to(model)
+    example = example[: batch_step(model, example)].to(model)
 
     def stretched(times: int, steps: Sequence[int]) -> Iterator[Batch]:
         def stretch(value: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ class Quantiser:
         self.nodes = [node.output[0] for node in candidates]
         self._grids: dict[str, Grid] = {}
         self._weights: dict[str, Rounded] = {}
-        self._example = batches[0][:1]
+        self._example = min(batches, key=len)
         self._calibrate(candidates, batches, rough)
 
     def _calibrate(self, candidates: list[Node], batches: Sequence[Batch], rough: bool) -> None:

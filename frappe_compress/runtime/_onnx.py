@@ -6,7 +6,7 @@ import io
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr
+from contextlib import contextmanager, redirect_stderr, suppress
 from dataclasses import is_dataclass
 from functools import partial
 from importlib.util import find_spec
@@ -88,6 +88,16 @@ def spatial_axes(value: Tensor, batch: Batch) -> range:
     return range(value.ndim - len(sides), value.ndim)
 
 
+def batch_step(model: nn.Module, example: Batch) -> int:
+    """Usually 1. A model that takes a clip's frames as a batch needs a multiple of their number."""
+    for step in range(1, len(example) + 1):
+        if len(example) % step == 0:
+            with suppress(Exception), seeded(0), torch.no_grad(), in_eval(model):
+                example[:step].run(model)
+                return step
+    return 1
+
+
 def export(
     model: nn.Module, example: Batch, strict: bool = False, any_size: bool = False
 ) -> ModelProto:
@@ -101,14 +111,15 @@ def export(
             f"the model's weights take {weights / 1e9:.1f} GB, and one ONNX file holds at most 2; "
             "compress it further, or call torch.onnx.export(..., external_data=True) yourself"
         )
-    batch = example.repeated(2).to(model)  # torch.export would take a batch of one for a constant
+    step = batch_step(model, example)
+    batch = example.repeated(2 * step).to(model)  # torch.export would take one for a constant
     args, kwargs = batch.arguments()
     names = None
     if batch.forward is not None:
         args = tuple(_inputs(batch))
         model = _Flat(model, batch)
         names = [f"input_{index}" for index in range(len(args))]
-    shapes = _free_shapes(batch, any_size)
+    shapes = _free_shapes(batch, step, any_size)
     with _exporting(model):
         dynamic = shapes.dynamic_shapes(model, args, kwargs)
         source: Any = model
@@ -124,7 +135,6 @@ def export(
             dynamo=True,
             verbose=False,
             optimize=False,  # it follows below, whatever this torch's default is
-            custom_translation_table=_translations(),
         )
         try:
             program = convert(opset_version=_OPSET)
@@ -140,9 +150,11 @@ def export(
     return proto
 
 
-def _free_shapes(batch: Batch, any_size: bool) -> Any:
+def _free_shapes(batch: Batch, step: int, any_size: bool) -> Any:
     shapes = torch.export.ShapesCollection()
     batch_size = torch.export.Dim("batch")
+    if step > 1:
+        batch_size = step * batch_size
     for tensor in batch.tensors():
         axes = spatial_axes(tensor, batch) if any_size else ()
         free: dict[int, Any] = dict.fromkeys(axes, torch.export.Dim.AUTO)
@@ -163,28 +175,6 @@ def _unexportable(error: BaseException, any_size: bool) -> ValueError:
         "work depends on its data, as a detector's choice of boxes does, pass a forward= that "
         "stops before that, such as lambda m, x: m.head(list(m.backbone(x).values()))"
     )
-
-
-def _translations() -> dict[Any, Any] | None:
-    """torch 2.6 gives ONNX's batch norm three outputs, where today's onnxscript expects one."""
-    if torch.__version__ >= "2.7":
-        return None
-    from onnxscript import opset18 as op
-
-    def batch_norm(  # the exporter matches these names with torch's
-        input: Any,
-        weight: Any,
-        bias: Any,
-        running_mean: Any,
-        running_var: Any,
-        momentum: float,
-        eps: float,
-    ) -> Any:
-        zeros = op.Sub(running_mean, running_mean)
-        affine = op.Exp(zeros) if weight is None else weight, zeros if bias is None else bias
-        return op.BatchNormalization(input, *affine, running_mean, running_var, epsilon=eps)
-
-    return {torch.ops.aten._native_batch_norm_legit_no_training.default: batch_norm}
 
 
 def _output_names(output: Any, path: tuple[str, ...] = ()) -> Iterator[str]:

@@ -22,7 +22,7 @@ from frappe_compress.model._notes import decided_outputs
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.runtime._exporter import ROUNDING_SAMPLES, Exporter
 from frappe_compress.runtime._file import INT8, PRECISIONS, File
-from frappe_compress.runtime._onnx import require_onnx
+from frappe_compress.runtime._onnx import batch_step, require_onnx
 from frappe_compress.sampling._samples import Samples, sample
 from frappe_compress.sampling._source import Source
 
@@ -99,7 +99,7 @@ def make_file(
     with seeded(0), plain_tensors(), in_eval(inner):
         example = Reader(inner, forward, "example_input").example(example_input)
         with explained(example, "example_input"):
-            example.repeated(2).run(inner)
+            example.repeated(2 * batch_step(inner, example)).run(inner)
         if precision != INT8:
             return Exporter(example, any_size).build(inner, precision), None
         samples = calibration
