@@ -23,6 +23,7 @@ from frappe_compress.model._twins import averaged_copies
 
 T = TypeVar("T", bound=nn.Module)
 LayerSpec = str | Iterable[str] | None
+NOT = "!"  # before a pattern, it leaves those layers out
 
 
 @dataclass
@@ -94,15 +95,20 @@ def select(model: nn.Module, layer: LayerSpec) -> Selection:
         )
     support = Support.of(model)
     selection = Selection()
-    if layer is not None:
-        layer = _patterns(layer)
-        modules = named_modules(model)
-        for pattern in layer:
-            _check_pattern(model, modules, pattern, support.refused)
-        selection.named = all(_find(modules, pattern) is not None for pattern in layer)
-    wanted = matching(model, layer)
+    chosen, excluded = split_patterns(layer)
+    modules = named_modules(model)
+    for pattern in chosen:
+        _check_pattern(model, modules, pattern, support.refused)
+    for pattern in excluded:
+        if not within(model, pattern):
+            raise _no_match(f"{NOT}{pattern}", "matches no layer", _nearest(pattern, modules))
+    selection.named = bool(chosen) and all(_find(modules, name) is not None for name in chosen)
+    wanted = _matching(model, chosen, excluded)
+    left_out = _matching(model, chosen, []) - wanted
     selection.copies = _followers(model, wanted, support)
     for name, module in layers.items():
+        if module in left_out:
+            selection.skipped[name] = "layer= leaves it out"
         if module not in wanted or module in selection.copies:
             continue
         if module in support.refused:
@@ -154,30 +160,48 @@ def listed(reasons: Mapping[str, str]) -> str:
     return "; ".join(parts)
 
 
-def _patterns(layer: str | Iterable[str]) -> list[str]:
+def split_patterns(layer: LayerSpec) -> tuple[list[str], list[str]]:
+    """The patterns that choose layers, and those that leave layers out."""
+    if layer is None:
+        return [], []
     patterns = [layer] if isinstance(layer, str) or not isinstance(layer, Iterable) else list(layer)
     if not all(isinstance(pattern, str) for pattern in patterns):
         raise TypeError("layer must be a name such as 'features.10', a glob, or a list of them")
     if not patterns:
         raise ValueError("layer is empty; name a layer, or pass None for every convolution")
-    return patterns
+    chosen = [pattern for pattern in patterns if not pattern.startswith(NOT)]
+    excluded = [pattern.removeprefix(NOT) for pattern in patterns if pattern.startswith(NOT)]
+    return chosen, excluded
 
 
 def matching(model: nn.Module, layer: LayerSpec) -> set[nn.Module]:
     """The layers and blocks that ``layer`` stands for, whether or not they can be replaced."""
+    return _matching(model, *split_patterns(layer))
+
+
+def _matching(model: nn.Module, chosen: list[str], excluded: list[str]) -> set[nn.Module]:
     layers = {name: module for name, module in named_modules(model).items() if is_layer(module)}
-    if layer is None:
-        return {
-            module for module in layers.values() if not isinstance(module, nn.Linear | CPLinear)
-        }
     matches = set()
-    for pattern in _patterns(layer):
-        named = _find(layers, pattern)
-        if named is not None:
-            matches.add(named)
-        else:
-            matches.update(layers[name] for name in layers if fnmatchcase(name, pattern))
+    if not chosen:
+        matches = {each for each in layers.values() if not isinstance(each, nn.Linear | CPLinear)}
+    for pattern in chosen:
+        matches.update(_called(layers, pattern))
+    for pattern in excluded:
+        matches -= within(model, pattern)
     return matches
+
+
+def within(model: nn.Module, pattern: str) -> set[nn.Module]:
+    """The layers that ``pattern`` matches, and those inside the modules that it matches."""
+    parts = _called(named_modules(model), pattern)
+    return {layer for part in parts for layer in named_layers(part).values()}
+
+
+def _called(modules: dict[str, nn.Module], pattern: str) -> list[nn.Module]:
+    named = _find(modules, pattern)
+    if named is not None:
+        return [named]
+    return [module for name, module in modules.items() if fnmatchcase(name, pattern)]
 
 
 def _find(modules: dict[str, nn.Module], name: str) -> nn.Module | None:
@@ -199,8 +223,12 @@ def _check_pattern(
     problem = "matches no layer" if named is None else f"is a {type(named).__name__}"
     if named is not None and any(map(is_layer, named.modules())):
         problem += f" (use '{pattern}.*' for the layers inside it)"
-    nearest = ", ".join(map(repr, _nearest(pattern, modules))) or "none"
-    raise ValueError(f"layer {pattern!r} {problem}; the nearest convolutions are: {nearest}")
+    raise _no_match(pattern, problem, _nearest(pattern, modules))
+
+
+def _no_match(pattern: str, problem: str, nearest: list[str]) -> ValueError:
+    names = ", ".join(map(repr, nearest)) or "none"
+    return ValueError(f"layer {pattern!r} {problem}; the nearest convolutions are: {names}")
 
 
 def _nearest(name: str, modules: dict[str, nn.Module]) -> list[str]:

@@ -69,7 +69,8 @@ def compress(
     ----------
     layer
         A name, a glob, or a list of them. None means every convolution worth replacing, or the
-        keys of ``rank`` if that is a dict. Linear layers are replaced only when selected.
+        keys of ``rank`` if that is a dict. Linear layers are replaced only when selected. With a
+        ``!`` in front, a name or glob leaves out a layer, or all the layers inside a module.
     rank
         An int, a dict by name or glob, or a rule such as ``Frappe``, ``Budget`` or ``Tolerance``.
     calibration

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from frappe_compress._checks import check_rank
 from frappe_compress._warn import warn
 from frappe_compress.blocks._layout import Choice, Layout
 from frappe_compress.model._names import named_layers
-from frappe_compress.model._select import LayerSpec, matching, select
+from frappe_compress.model._select import NOT, LayerSpec, matching, select, split_patterns
 from frappe_compress.pipeline._job import Job, RankRule, Ranks, choice_of
 from frappe_compress.pipeline._needs import Needs, needs_of
 
@@ -57,9 +57,15 @@ def read_rank(rank: Any, layer: LayerSpec) -> tuple[RankRule, LayerSpec]:
     if isinstance(rank, Mapping):
         for name, value in rank.items():
             check_rank(value, f"rank[{name!r}]")
+        chosen, excluded = split_patterns(layer)
+        if layer is not None:
+            layer = [*(chosen or rank), *(NOT + pattern for pattern in excluded)]
         needs = Needs(chooses=False, ranks_named=True, insists=True)
         return _RankTable(rank, needs), list(rank) if layer is None else layer
-    needs = Needs(chooses=False, ranks_named=True, insists=layer is not None)
+    if isinstance(layer, Iterator):
+        layer = list(layer)
+    chosen, _ = split_patterns(layer)
+    needs = Needs(chooses=False, ranks_named=True, insists=bool(chosen))
     return _OneRank(check_rank(rank), needs), layer
 
 
