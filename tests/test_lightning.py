@@ -220,3 +220,31 @@ def test_the_verdict_is_printed_and_kept(tmp_path, capsys):
     found = fc.summary(module.net, example).fidelity
     assert found.drop is not None and found.outdated  # training went on
     assert [fc.summary(net, example).fidelity for net in holders] == [found] * 4
+
+
+def test_a_plateau_scheduler_forgets_the_dense_score(tmp_path):
+    class Patient(classifier()):
+        def validation_step(self, batch):
+            self.log("loss", 5 - 0.1 * self.current_epoch if ranks(self) else 0.1)
+
+        def configure_optimizers(self):
+            optimizer = torch.optim.Adam(self.parameters(), 0.01)
+            plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=0)
+            return {"optimizer": optimizer, "lr_scheduler": plateau, "monitor": "loss"}
+
+    run = trainer(tmp_path, callback(1), max_epochs=4)
+    run.fit(Patient(), loader(), loader())
+    assert run.optimizers[0].param_groups[0]["lr"] == 0.01
+
+
+def test_the_learning_rate_finder_with_data_from_setup(tmp_path):
+    class Late(classifier()):
+        def setup(self, stage):
+            self.batches = loader()
+
+        def train_dataloader(self):
+            return self.batches
+
+    module, run = Late(), trainer(tmp_path, callback(0, calibration="train"), max_epochs=6)
+    assert Tuner(run).lr_find(module, num_training=15, max_lr=0.1).suggestion() > 0
+    assert ranks(module) == {"net.features.2": 4}

@@ -1,9 +1,12 @@
 """Tasks other than classification, and the ways in which batches come."""
 
 import copy
+import json
+import math
 
 import pytest
 import torch
+import torchmetrics
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
@@ -246,3 +249,51 @@ def test_a_wrapper_whose_train_starts_a_run_is_never_asked_to(trained, tmp_path)
         == fc.evaluate(wrapper, data)
         > 90
     )
+
+
+def coarse_segmenter():
+    """It gives logits at a quarter of the side, and the labels are a little off from those."""
+    model = nn.Sequential(nn.Conv2d(3, 8, 3, 2, 1), nn.ReLU(), nn.Conv2d(8, 4, 3, 2, 1)).eval()
+    inputs = 9 * torch.randn(32, 3, 16, 24)
+    with torch.no_grad():
+        logits = F.interpolate(model(inputs), (16, 24), mode="bilinear", align_corners=False)
+    labels = (logits + torch.tensor([1.0, 0, 0, 0]).view(4, 1, 1)).argmax(1)
+    return model, (inputs, labels), float((logits.argmax(1) == labels).float().mean())
+
+
+def test_coarse_logits_are_upsampled_to_their_labels():
+    model, data, right = coarse_segmenter()
+    metric = torchmetrics.Accuracy("multiclass", num_classes=4)
+    assert fc.evaluate(model, data) == pytest.approx(100 * right)
+    assert fc.evaluate(model, data, metric=metric) == pytest.approx(right)
+    before = model[0].weight.clone()
+    whole = nn.Sequential(*copy.deepcopy(model), nn.Upsample((16, 24), mode="bilinear"))
+    for each in (model, whole):
+        fc.finetune(each, data, epochs=3, progress=False)
+    assert not model[0].weight.equal(before)
+    torch.testing.assert_close(model[0].weight, whole[0].weight)
+
+
+def test_a_metric_that_training_has_used_keeps_its_state():
+    model = nn.Sequential(nn.Conv2d(1, 1, 1))
+    inputs, targets = torch.randn(2, 8, 1, 4, 4)
+    metric = torchmetrics.MeanSquaredError()
+    used = metric(model(inputs), 9 * targets).item()
+    wanted = F.mse_loss(model(inputs), targets).item()
+    assert fc.evaluate(model, [(inputs, targets)], metric=metric) == pytest.approx(wanted)
+    assert metric.compute().item() == pytest.approx(used)
+
+
+def test_a_sweep_with_an_infinite_score_resumes_and_is_drawn(trained, tmp_path):
+    inputs = digits()[1][0][:32]
+    dense = trained(inputs).detach()
+
+    def psnr(model, data):
+        return float(-10 * F.mse_loss(model(inputs), dense).log10())
+
+    options = {"metric": psnr, "output": tmp_path / "c.json", "progress": False}
+    first = fc.sweep(trained, "features.2", [2], inputs, **options)
+    second = fc.sweep(trained, "features.2", [2, 4], inputs, **options)
+    assert second.dense == math.inf and second.points[0] == first.points[0]
+    assert json.loads((tmp_path / "c.json").read_bytes(), parse_constant=int)["dense"] == "inf"
+    fc.plot_sweep(second, tmp_path / "c.png")

@@ -27,7 +27,7 @@ from frappe_compress.model._cost import count_parameters
 from frappe_compress.model._intercept import swap
 from frappe_compress.model._names import named_layers
 from frappe_compress.model._notes import fidelity, set_fidelity
-from frappe_compress.model._select import LayerSpec, matching, select
+from frappe_compress.model._select import NOT, LayerSpec, matching, select, within
 from frappe_compress.model._support import Support
 from frappe_compress.objective._scores import Metric
 from frappe_compress.pipeline._compress import DEFAULT_RULE, compress
@@ -131,16 +131,17 @@ class FrappeCompression(_Base):
             _trainer.check_trainer(trainer, self.at_epoch)
         self._hooks.enter_context(pl_module.register_load_state_dict_pre_hook(before_weights_load))
         # The tuner's trial runs switch other callbacks off, yet must see the model to be trained.
-        finders = "LearningRateFinder", "BatchSizeFinder"
-        tuning = any(_trainer.is_a(callback, *finders) for callback in trainer.callbacks)
-        if stage == "fit" and tuning and not self.at_epoch and named_layers(pl_module):
-            self._compress(trainer, pl_module)
+        # They start in on_fit_start, so ours must come first.
+        if _trainer.is_tuning(trainer) and not self.at_epoch:
+            trainer.callbacks = sorted(trainer.callbacks, key=lambda callback: callback is not self)
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         _trainer.regroup(trainer, self._groups)
         if not self._is_compressed(pl_module):
             network, layer, _ = self._target(pl_module)
             select(network, layer)  # a wrong name should fail now, not at at_epoch
+        if _trainer.is_tuning(trainer) and not self.at_epoch:
+            self._compress(trainer, pl_module)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if trainer.current_epoch >= self.at_epoch:
@@ -183,7 +184,9 @@ class FrappeCompression(_Base):
         own_forward = owner.__name__ != "LightningModule" or self._forward is not None
 
         def rename(pattern: str) -> str:
-            inside = pattern.removeprefix(f"{name}.") if matching(module, pattern) else pattern
+            if pattern.startswith(NOT):
+                return NOT + rename(pattern.removeprefix(NOT))
+            inside = pattern.removeprefix(f"{name}.") if within(module, pattern) else pattern
             return f"{name}.{inside}" if own_forward else inside
 
         if layer is not None:

@@ -32,6 +32,11 @@ def is_a(value: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
+def is_tuning(trainer: Any) -> bool:
+    finders = "LearningRateFinder", "BatchSizeFinder"
+    return any(is_a(callback, *finders) for callback in trainer.callbacks)
+
+
 def check_trainer(trainer: Any, at_epoch: int) -> None:
     strategy = trainer.strategy
     name = type(strategy).__name__
@@ -83,6 +88,9 @@ def following(trainer: Any) -> Iterator[None]:
 
 def forget_dense_scores(trainer: Any) -> None:
     """Make "best" mean the best compressed model. Earlier checkpoints stay on disk."""
+    for config in trainer.lr_scheduler_configs:
+        if isinstance(config.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+            config.scheduler._reset()
     for callback in trainer.callbacks:
         worst = torch.tensor(-math.inf if getattr(callback, "mode", "") == "max" else math.inf)
         if is_a(callback, "ModelCheckpoint") and callback.monitor is not None:

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._layouts import TARGET_KEYS
 from frappe_compress.data._outputs import all_tensors, output_tensors
 from frappe_compress.data._reader import Reader
 from frappe_compress.objective._accuracy import Accuracy
+from frappe_compress.objective._tasks import upsampled
 
 Metric = Any  # metric(model, data) -> float, or a torchmetrics Metric
 
@@ -37,6 +39,15 @@ def no_labels(name: str, otherwise: str = "") -> ValueError:
         f"{name} has no labels; give batches of (inputs, labels), or dicts with one of the keys "
         f"{', '.join(TARGET_KEYS)}{otherwise}"
     )
+
+
+class _Detaching(TorchFunctionMode):
+    """Lets ``deepcopy`` copy what autograd has computed, as a metric keeps from a training step."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))
 
 
 @dataclass(frozen=True)
@@ -76,17 +87,19 @@ class Scorer:
         if self.metric is None:
             accuracy = Accuracy()
             for output, target in self._pairs(model, data):
-                accuracy.add(output_tensors(output)[0], target)
+                accuracy.add(upsampled(output_tensors(output)[0], target), target)
             return accuracy.percent()
         if not _is_torchmetric(self.metric):
             return self._number(self.metric(model, data))
-        metric = copy.deepcopy(self.metric)  # so that the user's keeps its state
+        with _Detaching():
+            metric = copy.deepcopy(self.metric)  # so that the user's keeps its state
         metric.reset()
         metric.sync_on_compute = metric._to_sync = False  # each process sees all the data
         for output, target in self._pairs(model, data):
             metric.to(all_tensors(output)[0].device)
-            prediction = output_tensors(output)[0] if isinstance(target, Tensor) else output
-            metric.update(prediction, target)
+            if isinstance(target, Tensor):
+                output = upsampled(output_tensors(output)[0], target)
+            metric.update(output, target)
         return self._number(metric.compute())
 
     def _number(self, value: Any) -> float:

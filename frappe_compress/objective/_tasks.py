@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from frappe_compress.data._logits import is_distribution
 
@@ -29,6 +30,20 @@ def task_of(output: Tensor, target: Any) -> str | None:
     whole = not target.is_floating_point() or bool((target == target.round()).all())
     fits = classes > 1 and _sides(target) == _sides(output[:, 0])
     return MULTICLASS if whole and fits else None
+
+
+def upsampled(output: Tensor, target: Any) -> Tensor:
+    """A segmenter's logits at the size of its labels, if those are finer by one whole stride."""
+    sides = output.shape[2:]
+    if not isinstance(target, Tensor) or len(sides) not in (2, 3) or target.ndim <= len(sides):
+        return output
+    size = target.shape[-len(sides) :]
+    stride = round(size[-1] / sides[-1])
+    pairs = zip(sides, size, strict=True)
+    fits = stride > 1 and all(side > 1 and abs(full / stride - side) < 1 for side, full in pairs)
+    if not fits or (target.is_floating_point() and not target.equal(target.round())):
+        return output
+    return F.interpolate(output, size, mode="bilinear" if len(sides) == 2 else "trilinear")
 
 
 def _sides(value: Tensor) -> list[int]:

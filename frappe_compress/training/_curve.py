@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,19 @@ from frappe_compress._files import PathLike
 _VERSION = 1
 
 
-def _refuse(constant: str) -> None:
-    raise ValueError(f"it holds {constant}")
+def _finite(value: Any) -> float:
+    """Only a score may be infinite or NaN, as the PSNR of a model against itself is."""
+    if not math.isfinite(value):
+        raise ValueError(f"it holds {json.dumps(value)}")
+    return float(value)
+
+
+def _spelled(entry: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON has no infinity and no NaN, so those become strings that ``float`` reads."""
+    return {
+        key: str(value) if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in entry
+    }
 
 
 @dataclass(frozen=True)
@@ -76,20 +88,21 @@ class Curve:
     def _first(self, scores: list[float | None]) -> int | None:
         sign = 1 if self.higher_is_better else -1
         for point, score in zip(self.points, scores, strict=True):
-            if score is not None and sign * (self.dense - score) <= self.drop + 1e-9:
+            if score is not None and sign * score >= sign * self.dense - self.drop - 1e-9:
                 return point.rank
         return None
 
     def to_json(self) -> str:
         knees = {"knee": self.knee, "finetuned_knee": self.finetuned_knee}
-        return json.dumps({"version": _VERSION, **knees, **asdict(self)}, indent=1)
+        fields = asdict(self, dict_factory=_spelled)
+        return json.dumps({"version": _VERSION, **knees, **fields}, indent=1)
 
     @classmethod
     def read(cls, path: PathLike) -> Curve:
         """Read the JSON file of a sweep, finished or not."""
         raw = Path(path).read_bytes()
         try:
-            data = json.loads(raw, parse_constant=_refuse)
+            data = json.loads(raw)
             if int(data["version"]) != _VERSION:
                 raise ValueError(
                     f"it has format version {data['version']}; upgrade frappe-compress"
@@ -100,7 +113,7 @@ class Curve:
                 float(data["dense"]),
                 int(data["params"]),
                 int(data["macs"]),
-                float(data["drop"]),
+                _finite(float(data["drop"])),
                 sorted(points, key=lambda point: point.rank),
                 str(data["fingerprint"]),
                 str(data.get("metric", "accuracy")),

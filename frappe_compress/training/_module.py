@@ -20,7 +20,7 @@ from tqdm.auto import tqdm
 from frappe_compress._state import in_eval, seeded
 from frappe_compress.data._outputs import output_tensors
 from frappe_compress.objective._scores import Scorer
-from frappe_compress.objective._tasks import BINARY, MULTICLASS, task_of
+from frappe_compress.objective._tasks import BINARY, MULTICLASS, task_of, upsampled
 from frappe_compress.training._feed import Feed
 from frappe_compress.training._objective import Loss, Objective
 from frappe_compress.training._pace import Pace, noisy_layers, scale
@@ -85,7 +85,6 @@ class Finetuning(pl.LightningModule):
         return batch  # Batch.run moves it
 
     def configure_optimizers(self) -> Any:
-
         steps = int(self.trainer.estimated_stepping_batches)
         classifier = self._loss.task == MULTICLASS
         share = self._pace.apply(self.model, steps, classifier) if self._pace else 0.0
@@ -127,7 +126,8 @@ class Finetuning(pl.LightningModule):
             return False
         with torch.no_grad(), in_eval(self.model):
             output = output_tensors(batch.run(self.model))[0]
-        return task_of(output, batch.target_on(output.device)) in (MULTICLASS, BINARY)
+        target = batch.target_on(output.device)
+        return task_of(upsampled(output, target), target) in (MULTICLASS, BINARY)
 
     def _judge(self, measure: Callable[[], float]) -> float:
         with (

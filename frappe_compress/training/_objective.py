@@ -29,6 +29,7 @@ from frappe_compress.objective._tasks import (
     is_void,
     mismatch,
     task_of,
+    upsampled,
 )
 
 Loss = Callable[[Any, Any], Tensor]
@@ -80,6 +81,7 @@ class Objective:
 
     def _choose(self, seen: list[tuple[Tensor, Batch]]) -> None:
         pairs = [(output, batch.target_on(output.device)) for output, batch in seen]
+        pairs = [(upsampled(output, target), target) for output, target in pairs]
         tasks = {task_of(*pair) for pair in pairs}
         if None in tasks:
             raise mismatch(*pairs[0], _ASK)
@@ -130,7 +132,7 @@ class Objective:
         target = batch.target_on(all_tensors(raw)[0].device)
         if self._loss is not None:
             return _scalar(self._loss(raw, target))
-        output = _single(output_tensors(raw)[0])
+        output = upsampled(_single(output_tensors(raw)[0]), target)
         if self.task == REGRESSION:
             return F.mse_loss(output, target.reshape(output.shape).to(output))
         if task_of(output, target) not in (self.task, MULTICLASS):
