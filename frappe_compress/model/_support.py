@@ -12,6 +12,7 @@ from torch.nn.utils import parametrize, prune
 from frappe_compress._limits import MAX_ELEMENTS
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._layout import Dense, Layout
+from frappe_compress.model._leftovers import leftovers
 from frappe_compress.model._names import is_quantised, named_layers
 from frappe_compress.model._stock import as_stock, has_own_forward, is_normalised
 
@@ -37,9 +38,10 @@ class Support:
         for module in model.modules():
             for parameter in module.parameters(recurse=False):
                 owners[parameter].add(module)
+        idle = leftovers(model)
         support = cls()
         for layer in named_layers(model).values():
-            stock = _stock_or_reason(layer)
+            stock = _stock_or_reason(layer, idle)
             if isinstance(stock, str):
                 support.refused[layer] = stock
             elif any(len(owners[parameter]) > 1 for parameter in layer.parameters()):
@@ -51,14 +53,15 @@ class Support:
         return support
 
 
-def _stock_or_reason(layer: nn.Module) -> Dense | str:
+def _stock_or_reason(layer: nn.Module, idle: set[str]) -> Dense | str:
+    """A block may drop the ``idle`` buffers."""
     if isinstance(layer, CPBlock):
         return "it is already compressed; start from the original, or from its to_dense()"
     if is_quantised(layer):
         return "it is quantised; compress the float model, then quantise"
     if not isinstance(layer, Dense):
         return f"{type(layer).__name__} is not one of torch's convolutions"
-    reason = _reason_in_parameters(layer)
+    reason = _reason_in_parameters(layer, idle)
     if reason:
         return reason
     dropped = f"{type(layer).__name__} has its own forward, which a block would drop"
@@ -75,7 +78,7 @@ def _stock_or_reason(layer: nn.Module) -> Dense | str:
     return stock
 
 
-def _reason_in_parameters(layer: Dense) -> str | None:
+def _reason_in_parameters(layer: Dense, idle: set[str]) -> str | None:
     for parameter in layer.parameters():
         if isinstance(parameter, UninitializedParameter):
             return "it is lazy and has no weights yet; run the model once first"
@@ -93,6 +96,6 @@ def _reason_in_parameters(layer: Dense) -> str | None:
         return "it is parametrised; call torch.nn.utils.parametrize.remove_parametrizations first"
     if "weight" not in layer._parameters or "bias" not in layer._parameters:
         return "its weight or bias is not a parameter of its own"
-    if set(layer.state_dict()) - {"weight", "bias"} and not has_own_forward(layer):
+    if set(layer.state_dict()) - {"weight", "bias", *idle} and not has_own_forward(layer):
         return "it holds more than a weight and a bias, which a block would drop"
     return None

@@ -48,7 +48,7 @@ def read_arrays(
 
 
 def _tensors(path: Path, device: str) -> dict[str, Any]:
-    state, _ = read_weights(path, device)
+    state = read_weights(path, device)
     return {name: value for name, value in state.items() if isinstance(value, Tensor)}
 
 

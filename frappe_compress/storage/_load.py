@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
@@ -13,21 +14,23 @@ from torch.nn.parameter import is_lazy
 from frappe_compress._checks import check_model
 from frappe_compress._files import PathLike
 from frappe_compress._state import plain_tensors
+from frappe_compress._warn import warn
 from frappe_compress.blocks._block import CPBlock, empty_block
 from frappe_compress.blocks._layout import Dense, Transposed
 from frappe_compress.model._intercept import swap
 from frappe_compress.model._names import named_layers, plain_name, unwrap
 from frappe_compress.model._notes import set_fidelity, set_note
 from frappe_compress.model._support import Support
+from frappe_compress.storage._choice import choose, needed
 from frappe_compress.storage._format import options
 from frappe_compress.storage._transformers import in_own_names
-from frappe_compress.storage._weights import read_weights, renamed
+from frappe_compress.storage._weights import read_checkpoint, renamed
 
 M = TypeVar("M", bound=nn.Module)
-_USUAL_PREFIXES = {"module", "model", ""}
+_LOSSES = ("criterion", "loss", "loss_fn")
 
 
-def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
+def load(model: M, source: PathLike | Mapping[str, Any], *, key: str | None = None) -> M:
     """Give a freshly built model the blocks and weights of ``source``, and return it.
 
     Nothing is decomposed. The model keeps its dtype, device and mode, and after an error it is as
@@ -39,11 +42,17 @@ def load(model: M, source: PathLike | Mapping[str, Any]) -> M:
         A file from ``save``, a ``state_dict`` or a Lightning checkpoint, as a path or already
         loaded; or a Hugging Face folder. It may be compressed or dense.
         Prefixes such as ``module.`` are dropped.
+    key
+        If ``source`` holds several sets of weights, the entry or the prefix of the one to take,
+        such as ``"model_ema"``. Without it, a warning says which was taken.
     """
     check_model(model)
+    if not isinstance(key, str | None):
+        raise TypeError(f"key must be a string, got {key!r}")
     inner = unwrap(model)
-    state, description = read_weights(source)
-    state = _without_prefix(inner, in_own_names(inner, state, source))
+    checkpoint = read_checkpoint(source)
+    state, usual = choose(inner, checkpoint, key, partial(in_own_names, inner, source=source))
+    description = checkpoint.description if usual else {}  # its verdict is of the usual weights
     stock = Support.of(inner).stock
     blocks = description.get("blocks", {})
     layers = {name: stock.get(layer, layer) for name, layer in named_layers(inner).items()}
@@ -103,43 +112,6 @@ def _fits(block: CPBlock, prefix: str, state: Mapping[str, Any]) -> bool:
     return own == given
 
 
-def _without_prefix(model: nn.Module, state: dict[str, Any]) -> dict[str, Any]:
-    """Find the part of ``state`` that is this model, whatever wrapped it when it was saved."""
-    own = [plain_name(name) for name in model.state_dict()]
-    endings = [own[0], _in_block(own[0])] if own else []
-    prefixes = {name.removesuffix(end) for name in state for end in endings if name.endswith(end)}
-    if not prefixes:
-        # The model's own loader may still know the names, less the usual prefix.
-        for usual in ("module.", "model."):
-            everywhere = all(name.startswith(usual) for name in state)
-            if everywhere and not any(name.startswith(usual) for name in own):
-                return _under(usual, state)
-
-    def merit(prefix: str) -> tuple[int, bool]:
-        hits = sum(prefix + name in state or prefix + _in_block(name) in state for name in own)
-        return hits, set(prefix.split(".")) <= _USUAL_PREFIXES
-
-    candidates = {"", *(prefix for prefix in prefixes if prefix.endswith("."))}
-    best, *others = sorted(
-        candidates, key=lambda prefix: (merit(prefix), -len(prefix)), reverse=True
-    )
-    if best and others and merit(best) == merit(others[0]):
-        raise ValueError(
-            f"source holds this model twice, under {best!r} and {others[0]!r}; "
-            "pass a state_dict with only one of them"
-        )
-    return _under(best, state)
-
-
-def _in_block(name: str) -> str:
-    """The first weight of the block that would replace the layer with this parameter."""
-    return f"{name.rpartition('.')[0]}.0.weight"
-
-
-def _under(prefix: str, state: dict[str, Any]) -> dict[str, Any]:
-    return renamed(state, lambda name: name[len(prefix) :] if name.startswith(prefix) else None)
-
-
 def _load_state(model: nn.Module, state: dict[str, Any]) -> None:
     """Load through the model's own ``load_state_dict``, which may know older names and shapes."""
     current: Any = model.state_dict(keep_vars=True)
@@ -158,7 +130,12 @@ def _load_state(model: nn.Module, state: dict[str, Any]) -> None:
         missing, extra = model.load_state_dict(given, strict=False)
     except RuntimeError as error:
         raise _mismatch(_other_shapes(current, given) or str(error)) from error
-    missing = [name for name in missing if not name.endswith("num_batches_tracked")]
+    unsaved = dict(model.named_buffers(remove_duplicate=False))  # if extra, the model makes them
+    missing = needed(model, missing)
+    extra = [name for name in needed(model, extra) if name not in unsaved]
+    if not missing and extra and not any(_could_be_weight(name, given.get(name)) for name in extra):
+        warn(f"the model has no place for {', '.join(extra[:5])}, so they were not loaded")
+        return
     problems = []
     if missing:
         problems.append(f"{len(missing)} weights are missing, such as {missing[0]!r}")
@@ -166,6 +143,14 @@ def _load_state(model: nn.Module, state: dict[str, Any]) -> None:
         problems.append(f"{len(extra)} weights have no place, such as {extra[0]!r}")
     if problems:
         raise _mismatch("; ".join(problems))
+
+
+def _could_be_weight(name: str, value: Any) -> bool:
+    """A step count or a best score is none, and nor is what a loss function holds."""
+    path = name.split(".")
+    if not isinstance(value, Tensor) or path[0] in _LOSSES:
+        return False
+    return value.numel() > 1 or path[-1] in ("weight", "bias")
 
 
 def _other_shapes(current: Mapping[str, Any], given: Mapping[str, Any]) -> str:

@@ -10,7 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from frappe_compress.model._names import plain_name
 from frappe_compress.storage import _format
 
 _CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
+_DEEPEST = 4  # keys that may lead to a state dict
 _FOLDER_FILES = ("model.safetensors", "pytorch_model.bin", "diffusion_pytorch_model.safetensors")
 _RESAVE = (
     "Loading it would run code from the file. Where you trust it, load it yourself and "
@@ -50,15 +51,34 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise FileError(f"{path} is cut off, damaged or not a {kind} file ({cause})") from error
 
 
-def read_weights(
-    source: PathLike | Mapping[str, Any], device: str = "cpu"
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return a flat state dict, and the description of its blocks if ``save`` wrote one.
+class Checkpoint(NamedTuple):
+    """The state dicts in a file, and the description of its blocks if ``save`` wrote one.
 
-    On the device ``"meta"``, only the names and shapes in a file are read.
+    Attributes
+    ----------
+    entries
+        By the keys that lead to each, joined with dots.
+    usual
+        The one that is bare or under a usual key, if any is.
     """
+
+    entries: dict[str, dict[str, Any]]
+    usual: str | None
+    description: dict[str, Any]
+
+
+def read_weights(source: PathLike, device: str = "cpu") -> dict[str, Any]:
+    """One flat state dict: the usual one, or else all of them under their keys."""
+    entries, usual, _ = read_checkpoint(source, device)
+    if usual is not None:
+        return entries[usual]
+    return {f"{key}.{name}": state[name] for key, state in entries.items() for name in state}
+
+
+def read_checkpoint(source: PathLike | Mapping[str, Any], device: str = "cpu") -> Checkpoint:
+    """On the device ``"meta"``, only the names and shapes in a file are read."""
     if isinstance(source, Mapping):
-        return _state_dict(source, "source"), _format.from_checkpoint(source)
+        return _checkpoint(source, "source")
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise TypeError(f"source must be a path or a state_dict, got {type(source).__name__}")
     path = Path(source)
@@ -69,19 +89,18 @@ def read_weights(
             start = file.read(9)
         zipped = start.startswith(b"PK\x03\x04")
         if zipped or start[8:] != b"{":
-            content = _unpickle(path, zipped, device)
-            return _state_dict(content, str(path)), _format.from_checkpoint(content)
+            return _checkpoint(_unpickle(path, zipped, device), str(path))
         tensors, metadata = _read_safetensors(path, int.from_bytes(start[:8], "little"), device)
     if _format.KEY not in metadata:
-        return _state_dict(tensors, str(path)), {}
-    return tensors, _format.parse(metadata[_format.KEY], tensors, str(path))
+        return _checkpoint(tensors, str(path))
+    return Checkpoint({"": tensors}, "", _format.parse(metadata[_format.KEY], tensors, str(path)))
 
 
-def _read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+def _read_folder(folder: Path) -> Checkpoint:
     """The weights that Hugging Face's ``save_pretrained`` wrote, in one file or in shards."""
     for name in _FOLDER_FILES:
         if (folder / name).is_file():
-            return read_weights(folder / name)
+            return read_checkpoint(folder / name)
         index = folder / f"{name}.index.json"
         if index.is_file():
             with reading(index, "shard index"):
@@ -89,8 +108,8 @@ def _read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
                 shards = {Path(home).name for home in homes.values()}
             state: dict[str, Any] = {}
             for shard in sorted(shards):
-                state |= read_weights(folder / shard)[0]
-            return state, {}
+                state |= read_weights(folder / shard)
+            return Checkpoint({"": state}, "", {})
     raise IsADirectoryError(f"{folder} is a folder, and holds none of {', '.join(_FOLDER_FILES)}")
 
 
@@ -172,15 +191,33 @@ def renamed(state: Mapping[str, Any], rename: Callable[[str], str | None]) -> di
     return result  # type: ignore[no-any-return]
 
 
-def _state_dict(content: Any, source: str) -> dict[str, Any]:
+def _checkpoint(content: Any, source: str) -> Checkpoint:
     if isinstance(content, Tensor):
-        return {"tensor": content}
+        content = {"tensor": content}
+    usual = _usual_key(content, source)
+    entries = dict(_state_dicts(content))
+    if not entries:
+        raise FileError(f"{source} holds no weights, bare or under {', '.join(_CONTAINERS)}")
+    return Checkpoint(
+        entries, usual if usual in entries else None, _format.from_checkpoint(content)
+    )
+
+
+def _usual_key(content: Any, source: str) -> str:
     if isinstance(content, _Inert | torch.nn.Module):
         raise FileError(f"{source} holds a whole pickled model. {_RESAVE}")
-    if isinstance(content, Mapping):
-        for key in _CONTAINERS:
-            if isinstance(content.get(key), Mapping | _Inert | torch.nn.Module):
-                return _state_dict(content[key], source)
-        if any(isinstance(value, Tensor) for value in content.values()):
-            return renamed(content, plain_name)
-    raise FileError(f"{source} holds no weights, bare or under {', '.join(_CONTAINERS)}")
+    for key in _CONTAINERS if isinstance(content, Mapping) else ():
+        if isinstance(content.get(key), Mapping | _Inert | torch.nn.Module):
+            return f"{key}.{_usual_key(content[key], source)}".rstrip(".")
+    return ""
+
+
+def _state_dicts(content: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Every dict in ``content`` that holds tensors under names."""
+    if not isinstance(content, Mapping) or len(keys) > _DEEPEST:
+        return
+    if any(isinstance(value, Tensor) for value in content.values()):
+        yield ".".join(keys), renamed(content, plain_name)
+    for key, value in content.items():
+        if isinstance(key, str):
+            yield from _state_dicts(value, (*keys, key))
