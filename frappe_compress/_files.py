@@ -17,14 +17,25 @@ def check_destination(path: PathLike) -> Path:
         raise IsADirectoryError(f"{target} is a folder; give a file name")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist")
+    scratch = _scratch_for(target)
+    try:
+        scratch.touch()
+        scratch.unlink()
+    except OSError as error:
+        raise type(error)(f"cannot write {target}: {error.strerror}") from error
     return target
+
+
+def _scratch_for(path: Path) -> Path:
+    target = path.resolve()
+    return target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.tmp{target.suffix}")
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path to write to. It replaces ``path`` once the ``with`` has succeeded."""
     target = check_destination(path).resolve()
-    scratch = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.tmp{target.suffix}")
+    scratch = _scratch_for(target)
     try:
         scratch.touch()
         template = target if target.exists() else scratch

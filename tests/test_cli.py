@@ -1,5 +1,6 @@
 import json
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from PIL import Image
 from torchvision.models import googlenet, squeezenet1_1
 
 import frappe_compress as fc
+from frappe_compress.cli import _models
 from frappe_compress.cli._build import open_model
 from frappe_compress.cli._main import main
 from frappe_compress.pipeline import _compress, _latency
@@ -218,3 +220,62 @@ def test_a_test_score_from_the_training_data_says_so_and_outputs_can_be_set(cli,
 def test_the_last_sentence_is_of_the_finetuned_model(cli):
     result = cli(f"compress {MODEL} --data digits.npz --rank 3 --epochs 2 -o s.safetensors")
     assert result["fidelity"]["held_out"] and not result["fidelity"]["outdated"]
+
+
+def test_a_sweep_can_calibrate_and_says_what_it_did(cli):
+    line = f"sweep {MODEL} --data digits.npz --layer features.2 --ranks 4"
+    plain, calibrated = cli(f"{line} -o a.json"), cli(f"{line} --calibrate -o b.json")
+    assert (plain["calibrated"], calibrated["calibrated"]) == (False, True)
+    assert calibrated["points"][0]["before"] > plain["points"][0]["before"] + 5
+
+
+def test_weights_can_be_chosen_and_layers_left_out(cli, trained):
+    torch.save({"model": small_cnn().state_dict(), "ema": trained.state_dict()}, "two.pt")
+    line = "compress tests.helpers:small_cnn --weights two.pt --weights-key ema --data digits.npz"
+    facts = cli(f"{line} --rank 4 --layer !features.[02] -o s")
+    assert facts["dense_accuracy"] > 90
+    assert [row["name"] for row in facts["layers"] if row["rank"]] == ["features.5"]
+
+
+@pytest.fixture
+def no_work(monkeypatch):
+    monkeypatch.setattr(_models, "run_stages", lambda *args: pytest.fail("the work began"))
+
+
+@pytest.mark.parametrize("option", ["-o {}/s", "-o s --report {}/r.html"])
+def test_a_folder_that_cannot_be_written_is_refused_first(cli, no_work, monkeypatch, option):
+    touch = Path.touch
+
+    def guarded(path):  # permissions would not bind a test that runs as root
+        if path.parent.name == "locked":
+            raise PermissionError(13, "Permission denied")
+        touch(path)
+
+    Path("locked").mkdir()
+    monkeypatch.setattr(Path, "touch", guarded)
+    assert "cannot write locked/" in cli(f"compress {MODEL} {option.format('locked')}", 1)
+
+
+def test_an_empty_test_image_is_refused_first(cli, no_work):
+    for folder in ("train/a", "train/b", "test/a", "test/b"):
+        Path("pics", folder).mkdir(parents=True)
+        for number in range(40):
+            Image.new("L", (8, 8), number).save(f"pics/{folder}/{number}.png")
+    Path("pics/test/b/9.png").write_bytes(b"")
+    assert "9.png is damaged" in cli(f"compress {MODEL} --data pics --shape 1,8,8 -o s", 1)
+
+
+def test_labels_beyond_the_classes_are_refused_first(cli, no_work):
+    np.savez("many.npz", images=digits()[0][0].numpy(), labels=2 * digits()[0][1].numpy())
+    assert "the model has 10 classes" in cli(f"compress {MODEL} --data many.npz -o s", 1)
+
+
+@pytest.mark.parametrize(("step", "kept"), [("finetune", "s.kept1.safetensors"), ("report", "s")])
+def test_a_failure_after_the_work_keeps_the_model_and_its_verdict(
+    cli, capsys, monkeypatch, step, kept
+):
+    monkeypatch.setattr(fc, step, lambda *args, **options: 1 / 0)
+    line = f"compress {MODEL} --data digits.npz --rank 8 --epochs 1 -o s --report r.html"
+    assert main(line.split()) == 1
+    assert f"kept in {kept}. Expect to lose" in capsys.readouterr().err
+    assert fc.summary(fc.load(small_cnn(), kept), digits()[0][0][:2]).fidelity.drop is not None

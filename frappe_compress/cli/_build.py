@@ -14,6 +14,7 @@ from frappe_compress._checks import check_model
 from frappe_compress._state import set_mode
 from frappe_compress.cli._hubs import published
 from frappe_compress.cli._parser import on_a_hub
+from frappe_compress.cli._processors import Wishes
 from frappe_compress.storage._load import load
 from frappe_compress.storage._weights import read_weights
 
@@ -40,23 +41,37 @@ def imported(name: str | None) -> Any:
 
 def open_model(args: Namespace) -> nn.Module:
     """Build the model, and fill the gaps in ``args`` with what was published with it."""
+    given = vars(args)
     options: dict[str, Any] = {} if args.classes is None else {"num_classes": args.classes}
-    facts: dict[str, Any] = {}
+    args.wishes = Wishes(*map(given.get, Wishes._fields))
+    args.processor = None
     if on_a_hub(args.model):
-        model, facts = published(args.model, options, args.weights is None)
+        model = _from_a_hub(args)
     elif ":" in args.model:
         model = imported(args.model)(**options)
         check_model(model, f"the result of {args.model}")
     else:
         model = _from_torchvision(args, options)
-    if getattr(args, "forward", None):  # it may return anything
-        facts.pop("outputs", None)
-    for name, value in ({"shape": (3, 224, 224)} | facts).items():
-        vars(args)[name] = vars(args).get(name) or value
+    args.shape = given.get("shape") or (3, 224, 224)
     if args.weights is not None:
-        load(model, args.weights)
+        load(model, args.weights, key=given.get("weights_key"))
     set_mode(model, False)
     return model
+
+
+def _from_a_hub(args: Namespace) -> nn.Module:
+    hub = published(args.model, args.classes, args.weights is None, args.wishes)
+    args.class_names = args.class_names or hub.class_names
+    if not args.forward:  # which may return anything
+        args.outputs = args.outputs or hub.outputs
+    args.processor = hub.processor
+    if hub.processor is not None:
+        for name in Wishes._fields:
+            setattr(args, name, getattr(args, name) or getattr(hub.processor, name))
+    takes = getattr(hub.model, "main_input_name", "pixel_values")
+    if takes != "pixel_values" and not (args.shape or args.data):
+        raise ValueError(f"{args.model} takes {takes}, and no pictures; give --data or --shape")
+    return hub.model
 
 
 def _from_torchvision(args: Namespace, options: dict[str, Any]) -> Any:
@@ -68,7 +83,7 @@ def _from_torchvision(args: Namespace, options: dict[str, Any]) -> Any:
     if name in models.list_models(models.segmentation) + models.list_models(models.detection):
         options["weights_backbone"] = None  # or torchvision would download them
     if name in _RESCALING:
-        heads = any(_RESCALING[name] in key for key in read_weights(args.weights, "meta")[0])
+        heads = any(_RESCALING[name] in key for key in read_weights(args.weights, "meta"))
         options |= {"transform_input": True, "aux_logits": heads, "init_weights": False}
         print(
             f"{name} is built with transform_input=True, as for its published weights",

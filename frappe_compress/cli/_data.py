@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from argparse import Namespace
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -16,11 +15,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Subset
 
-from frappe_compress._warn import warn
+from frappe_compress.cli._labels import class_numbers
 from frappe_compress.data._batches import Batches, is_for_raw_values
 from frappe_compress.data._cifar import MEAN, STD, cifar10, find_cifar10
-from frappe_compress.data._folders import Listing, list_images
-from frappe_compress.data._images import Images, is_hidden
+from frappe_compress.data._folders import list_images, skipped_files
+from frappe_compress.data._images import Images, Processed
 from frappe_compress.storage._arrays import read_arrays
 
 _log = logging.getLogger("frappe_compress")
@@ -57,11 +56,28 @@ def open_data(args: Namespace, model: nn.Module, earlier: bool = False) -> Data 
 
 def _cifar(path: Path, args: Namespace) -> Data:
     mean, std = args.mean or MEAN, args.std or STD
-    splits = cifar10(path if path.exists() else None)
-    train, validation, test = (replace(split, mean=mean, std=std) for split in splits)
+    train, validation, test = (
+        replace(split, images=_in_models_order(split.images, args), mean=mean, std=std)
+        for split in cifar10(path if path.exists() else None)
+    )
     origin = "CIFAR-10: validation is the last tenth of its training images"
     calibration = replace(train, augment=False)
-    return Data(train, validation, test, calibration, True, origin, False, normalisation(mean, std))
+    preparation = normalisation(mean, std) | _channels(args)
+    return Data(train, validation, test, calibration, True, origin, False, preparation)
+
+
+def _channels(args: Namespace) -> dict[str, str]:
+    processor = getattr(args, "processor", None)
+    return {} if processor is None else {"channels": processor.channels}
+
+
+def _in_models_order(images: Tensor, args: Namespace) -> Tensor:
+    return images.flip(1) if _channels(args).get("channels") == "BGR" else images
+
+
+def _is_prepared(images: Tensor) -> bool:
+    """Whether an array holds floats that cannot be pictures from 0 to 1."""
+    return images.is_floating_point() and not 0 <= images.min() <= images.max() <= 1
 
 
 def normalisation(mean: Any, std: Any) -> dict[str, Any]:
@@ -95,7 +111,15 @@ def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Dat
     elif labels is not None and not labels.is_floating_point():
         labels = labels.long()
     mean, std = args.mean or (0.0,), args.std or (1.0,)
-    preparation = normalisation(mean, std)
+    channels = _channels(args)
+    if channels and _is_prepared(images):
+        _log.info("%s has floats outside 0 to 1, so the published normalisation is left out", path)
+        mean, std = args.wishes.mean or (0.0,), args.wishes.std or (1.0,)
+        channels = {}
+    elif channels:
+        _log.info("%s is taken for pictures, and gets the published normalisation", path)
+        images = _in_models_order(images, args)
+    preparation = normalisation(mean, std) | channels
     if images.dtype != torch.uint8:
         scaled = images.dtype == torch.uint16 and preparation["scale"] == "0 to 1"
         preparation["scale"] = "0 to 1" if scaled else "as in the array"
@@ -147,47 +171,25 @@ def statistics(args: Namespace) -> tuple[Any, Any]:
     return args.mean or mean, args.std or std
 
 
-def _class_numbers(train: Listing, names: list[list[str]] | None) -> dict[str, int]:
-    """By the model's own ``names`` if it has any, else as ``ImageFolder`` counts."""
-    if train.classes is None:
-        return {}
-    parts = train.folder.iterdir()
-    folders = sorted(part.name for part in parts if part.is_dir() and not is_hidden(part))
-    if names:
-        numbers = _matched(folders, names)
-        if numbers.keys() >= set(train.classes):
-            return numbers
-        if len(folders) != len(names):
-            stranger = min(set(train.classes) - numbers.keys())
-            warn(f"the model has no class {stranger!r}, so no labels are used")
-            return {}
-    empty = sorted(set(folders) - set(train.classes))
-    if empty:
-        warn(f"{train.folder / empty[0]} holds no images, but counts as a class, as in ImageFolder")
-    return {name: index for index, name in enumerate(folders)}
+def picture_facts(args: Namespace) -> dict[str, Any]:
+    """How pictures become inputs."""
+    processor = getattr(args, "processor", None)
+    if processor is not None:
+        return dict(processor.facts())
+    return normalisation(*statistics(args)) | {"crop": getattr(args, "crop", None) or 1.0}
 
 
-def _matched(folders: list[str], names: list[list[str]]) -> dict[str, int]:
-    """The number of each folder whose name belongs to exactly one class."""
-
-    def plain(name: str) -> str:
-        return name.lower().replace("_", " ")
-
-    classes = defaultdict(set)
-    for number, synonyms in enumerate(names):
-        for name in synonyms:
-            classes[plain(name)].add(number)
-    numbers = {}
-    for folder in folders:
-        if len(classes[plain(folder)]) == 1:
-            (numbers[folder],) = classes[plain(folder)]
-    return numbers
+def _pictures(files: list[Path], labels: list[int] | None, args: Namespace, earlier: bool) -> Any:
+    processor = getattr(args, "processor", None)
+    if processor is not None:
+        return Processed(files, labels, args.shape[0], processor.transform)
+    crop = picture_facts(args)["crop"]
+    return Images(files, labels, args.shape, *statistics(args), crop, earlier)
 
 
 def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
     listings = list_images(path)
-    classes = _class_numbers(listings["train"], getattr(args, "class_names", None))
-    options = *statistics(args), getattr(args, "crop", 1.0), earlier
+    classes = class_numbers(listings["train"], getattr(args, "class_names", None))
     parts: dict[str, Any] = {}
     origins = {}
     for split, listing in listings.items():
@@ -199,7 +201,7 @@ def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
                 f"{listing.folder} has classes that the training split lacks: {strangers}"
             )
         labels = [classes[name] for name in listing.classes or ()] if classes else None
-        parts[split] = Images(listing.files, labels, args.shape, *options)
+        parts[split] = _pictures(listing.files, labels, args, earlier)
         origins[split] = str(listing.folder)
     missing = [split for split in _SPLITS if split not in parts] if classes else []
     if missing:
@@ -218,7 +220,10 @@ def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
     if missing:
         origin += f"; the model may have seen the images of {origins['train']} in training"
     origin = f"{kind}; {origin}"
-    preparation = normalisation(*statistics(args)) | {"crop": getattr(args, "crop", 1.0)}
+    skipped = skipped_files(listings.values())
+    if skipped:
+        origin += f"; {skipped}"
+    preparation = picture_facts(args)
     if classes:
         preparation["class_names"] = sorted(classes, key=classes.__getitem__)
     seen = "test" in missing

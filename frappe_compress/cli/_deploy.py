@@ -14,13 +14,15 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress._progress import Progress
 from frappe_compress._settings import Settings
-from frappe_compress.cli._data import normalisation, statistics
+from frappe_compress.cli._data import picture_facts
+from frappe_compress.cli._keeping import keeping, telling
 from frappe_compress.cli._task import Task
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.runtime._file import INT8, File, plain_answer
 from frappe_compress.runtime._onnx import require_onnx
 from frappe_compress.sampling._source import Given
 from frappe_compress.search._fastest import Outcome, search
+from frappe_compress.search._result import Result
 from frappe_compress.storage._export import make_file
 
 _log = logging.getLogger("frappe_compress")
@@ -42,10 +44,20 @@ def search_for(args: Namespace, task: Task, **limits: Any) -> Outcome:
 def run_fastest(args: Namespace) -> tuple[str, Any]:
     require_onnx("fastest")
     task = Task(args)
+    dense_score = task.first_score()
     result, file, _ = search_for(args, task)
-    file.save(args.output, metadata(args, task))
-    if args.save_weights:
-        fc.save(result.model, args.save_weights)
+    with keeping(result.model, args.output):
+        file.save(args.output, metadata(args, task))
+    with telling(args.output, result.fidelity):
+        if args.save_weights:
+            fc.save(result.model, args.save_weights)
+        return _describe(args, task, result, file, dense_score)
+
+
+def _describe(
+    args: Namespace, task: Task, result: Result, file: File, dense_score: float | None
+) -> tuple[str, Any]:
+    """Score the file and write the report. Return what is printed, as text and for JSON."""
     text = str(result)
     facts: dict[str, Any] = {
         "output": str(args.output),
@@ -56,9 +68,9 @@ def run_fastest(args: Namespace) -> tuple[str, Any]:
         "data": task.require("fastest").origin,
     }
     scores = None
-    if task.scored:
+    if dense_score is not None:
         _log.info("scoring on the test split")
-        scores = task.score(task.model), task.score(file.session)
+        scores = dense_score, task.score(file.session)
         text += f"\nTest {task.name}: {task.show(scores[0])} -> {task.show(scores[1])}"
         text += task.test_caveat
         facts["dense_accuracy"], facts["onnx_accuracy"] = scores
@@ -72,11 +84,12 @@ def run_export(args: Namespace) -> tuple[str, Any]:
     task = Task(args)
     if args.precision == INT8:
         task.require("int8")
+    score = task.first_score()
     file, rounding = export(args, task, task.model, args.precision)
     text, facts = write(args, task, task.model, file, rounding)
-    if task.scored:
-        facts["accuracy"] = task.score(task.model)
-        text += f"\nIn torch it is {task.show(facts['accuracy'])}."
+    if score is not None:
+        facts["accuracy"] = score
+        text += f"\nIn torch it is {task.show(score)}."
     return text, facts
 
 
@@ -123,8 +136,8 @@ def metadata(args: Namespace, task: Task) -> dict[str, str]:
     facts: dict[str, Any] = {}
     if task.data is not None:
         facts |= task.data.preparation
-    elif getattr(args, "crop", None) is not None:  # a published model
-        facts |= normalisation(*statistics(args)) | {"crop": args.crop}
+    elif args.processor is not None:
+        facts |= picture_facts(args)
     if task.forward is None:
         facts["shape"] = task.example.tensors()[0].shape[1:]
     if getattr(args, "class_names", None):

@@ -16,6 +16,10 @@ from frappe_compress.data._images import is_hidden
 
 
 def earlier_readings(args: Namespace, model: nn.Module) -> Iterator[Data]:
+    if args.processor is not None:  # the third release resized a hub model's pictures by itself
+        args = Namespace(**vars(args) | {"processor": None})
+        with suppress(OSError, ValueError):
+            yield cast(Data, open_data(args, model))
     with suppress(OSError, ValueError):
         yield cast(Data, open_data(args, model, earlier=True))
     with suppress(OSError, ValueError):  # it may be no folder of classes

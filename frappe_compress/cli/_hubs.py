@@ -3,32 +3,54 @@
 from __future__ import annotations
 
 import difflib
+import json
+import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from PIL import Image
 from torch import nn
 
+from frappe_compress._warn import warn
+from frappe_compress.cli._processors import (
+    Processor,
+    Wishes,
+    of_timm,
+    of_transformers,
+    run_processor,
+)
 from frappe_compress.storage._load import load
 
+_log = logging.getLogger("frappe_compress")
 _LIBRARIES = {"timm": "timm", "hf": "transformers"}
+_HEADS = ("ImageClassification", "SemanticSegmentation", "ObjectDetection")
+_PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
 _OFFLINE = ("Connect", "Offline", "Timeout", "Proxy")  # in the names of the clients' errors
 
 
-def published(
-    name: str, options: dict[str, Any], pretrained: bool
-) -> tuple[nn.Module, dict[str, Any]]:
-    """The model, and any ``shape``, ``mean``, ``std``, ``crop``, ``class_names``, ``outputs``."""
+class Published(NamedTuple):
+    """A model, and what its library says of it. Each class has a list of synonyms."""
+
+    model: nn.Module
+    processor: Processor | None
+    class_names: list[list[str]] | None
+    outputs: str | None
+
+
+def published(name: str, classes: int | None, pretrained: bool, wishes: Wishes) -> Published:
     hub, _, rest = name.partition(":")
     library = _LIBRARIES[hub]
     if find_spec(library) is None:
         raise ImportError(f"{name} needs the {hub} extra: pip install {library}")
     with _downloading(name):
         if hub == "timm":
-            return _from_timm(rest, options, pretrained)
-        return _from_transformers(rest, options)
+            return _from_timm(rest, classes, pretrained, wishes)
+        if classes is not None:
+            raise ValueError("--classes does not go with hf:, whose config gives the classes")
+        return _from_transformers(rest, pretrained, wishes)
 
 
 @contextmanager
@@ -39,7 +61,7 @@ def _downloading(name: str) -> Iterator[None]:
         causes = _causes(error)
         kinds = " ".join(type(cause).__name__ for cause in causes)
         codes = {getattr(getattr(cause, "response", None), "status_code", None) for cause in causes}
-        if codes & {401, 403, 404} or "Validation" in kinds:
+        if codes & {401, 403, 404} or "HFValidationError" in kinds:
             raise ValueError(
                 f"{name} is unknown: it is no folder, and no model on the hub that you may read"
             ) from error
@@ -59,59 +81,159 @@ def _causes(error: BaseException | None) -> list[BaseException]:
     return causes
 
 
-def _from_timm(
-    name: str, options: dict[str, Any], pretrained: bool
-) -> tuple[nn.Module, dict[str, Any]]:
-    import timm.data
+def _from_timm(name: str, classes: int | None, pretrained: bool, wishes: Wishes) -> Published:
+    import timm
 
-    data: Any = timm.data
     known = timm.list_pretrained()
     if ":" not in name and name not in known and ("." in name or not timm.is_model(name)):
         nearest = ", ".join(difflib.get_close_matches(name, known, cutoff=0))
         raise ValueError(f"timm:{name} is unknown to timm; the nearest names are {nearest}")
-    model: Any = timm.create_model(name, pretrained=pretrained, **options)
-    config = data.resolve_model_data_config(model)
-    names = [[label] for label in model.pretrained_cfg.get("label_names", ())]
+    model: Any = timm.create_model(name, pretrained=pretrained, num_classes=classes)
+    usual = model.pretrained_cfg["num_classes"]
+    if pretrained and classes not in (None, usual):
+        raise ValueError(
+            f"timm:{name} was published with {usual} classes, so with --classes {classes} its head "
+            "would be random; give the --weights that you trained"
+        )
+    outputs = "classes" if pretrained and model.num_classes > 1 else None
+    return Published(model, of_timm(model, wishes), _timms_classes(model), outputs)
+
+
+def _timms_classes(model: Any) -> list[list[str]] | None:
+    import timm.data
+
+    data: Any = timm.data
+    labels = model.pretrained_cfg.get("label_names", ())
+    if len(labels) == model.num_classes:
+        return [[label] for label in labels]
     subset = data.infer_imagenet_subset(model)
-    if subset and not names:
-        info = data.ImageNetInfo(subset)
-        for label in info.label_names():
-            names.append([label, *info.label_name_to_description(label).split(", ")])
-    facts = {"shape": config["input_size"], "mean": config["mean"], "std": config["std"]}
-    if pretrained and model.num_classes > 1:
-        facts["outputs"] = "classes"
-    return model, facts | {"crop": min(config["crop_pct"], 1.0), "class_names": names}
+    if not subset:
+        return None
+    info = data.ImageNetInfo(subset)
+    return [[id, *info.label_name_to_description(id).split(", ")] for id in info.label_names()]
 
 
-def _from_transformers(name: str, options: dict[str, Any]) -> tuple[nn.Module, dict[str, Any]]:
-    import transformers
-    from PIL import Image
-
-    if options:
-        raise ValueError("--classes does not go with hf:, whose config gives the classes")
-    config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
-    kind = getattr(transformers, (config.architectures or ["AutoModel"])[0], None)
-    if kind is None:
-        raise ValueError(f"hf:{name} needs code from the hub, which is never run")
-    model, loading = kind.from_pretrained(name, trust_remote_code=False, output_loading_info=True)
-    if loading["missing_keys"] and Path(name).is_dir():  # it may hold blocks
-        load(model, name)
+def _from_transformers(name: str, pretrained: bool, wishes: Wishes) -> Published:
+    model = _transformers_model(name, pretrained)
+    config = model.config
     labels = config.id2label
     names = [label.split(", ") for _, label in sorted(labels.items())]
-    facts: dict[str, Any] = {"class_names": None if labels.get(0) == "LABEL_0" else names}
     single_label = getattr(config, "problem_type", None) in (None, "single_label_classification")
-    if kind.__name__.endswith("ForImageClassification") and single_label and len(labels) > 1:
-        facts["outputs"] = "classes"
-    try:
-        processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
-    except OSError:
+    classifies = type(model).__name__.endswith("ForImageClassification")
+    outputs = "classes" if classifies and single_label and len(labels) > 1 else None
+    library = _image_processor(name) if model.main_input_name == "pixel_values" else None
+    processor = None
+    if library is None:
         print(f"hf:{name} has no image processor, so --shape, --mean and --std apply")
-        return model, facts
-    scale = 255 * processor.rescale_factor if processor.do_rescale else 255
-    mean, std = (
-        (processor.image_mean, processor.image_std) if processor.do_normalize else ([0], [1])
+    else:
+        processor = of_transformers(library, getattr(config, "num_channels", 3), wishes)
+    return Published(model, processor, None if labels.get(0) == "LABEL_0" else names, outputs)
+
+
+def _transformers_model(name: str, pretrained: bool) -> Any:
+    """In float32. Unless its weights will be replaced, none of them is random."""
+    import transformers
+
+    with _blaming(name, "config.json"):
+        config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+    if not config.architectures:
+        return _without_architecture(name)
+    kind = getattr(transformers, config.architectures[0], None)
+    if kind is None:
+        raise ValueError(
+            f"hf:{name} needs code from the hub, which is never run: transformers has no "
+            f"{config.architectures[0]}, which config.json gives as its 'architectures'"
+        )
+    with _blaming(name, "config.json or its weights"):
+        model, loading = _loaded(kind, name)
+    missing = sorted(loading["missing_keys"])
+    if missing and Path(name).is_dir():  # it may hold blocks
+        load(model, name)
+    elif missing and pretrained:
+        warn(f"hf:{name} lacks {len(missing)} weights, such as {missing[0]!r}, which are random")
+    return model
+
+
+def _loaded(kind: Any, name: str) -> tuple[Any, dict[str, Any]]:
+    options = {"trust_remote_code": False, "output_loading_info": True, "dtype": "float32"}
+    model, loading = kind.from_pretrained(name, **options)
+    return model, loading
+
+
+def _without_architecture(name: str) -> Any:
+    """The bare model, or else the one with a head, that has a place for every weight."""
+    import transformers
+
+    for kind in ("AutoModel", *(f"AutoModelFor{head}" for head in _HEADS)):
+        try:
+            model, loading = _loaded(getattr(transformers, kind), name)
+            if loading["missing_keys"]:
+                load(model, name)  # it may hold blocks
+            elif loading["unexpected_keys"]:
+                continue
+        except (ValueError, FileNotFoundError):
+            continue
+        return model
+    raise ValueError(
+        f"config.json of hf:{name} has no 'architectures', and its weights fit no usual model; "
+        "add the name of the model's class there"
     )
-    example = processor(Image.new("RGB", (512, 512)), return_tensors="pt")["pixel_values"]
-    crop = getattr(processor, "crop_pct", None) if example.shape[-1] < 384 else None
-    facts |= {"mean": [value / scale for value in mean], "std": [value / scale for value in std]}
-    return model, facts | {"shape": example.shape[1:], "crop": crop or 1.0}
+
+
+@contextmanager
+def _blaming(name: str, file: str) -> Iterator[None]:
+    """Name the file behind a library's error. Its own ``OSError`` does that already."""
+    try:
+        yield
+    except (OSError, ImportError):
+        raise
+    except Exception as error:
+        raise ValueError(f"{file} of hf:{name} cannot be used: {error}") from error
+
+
+def _image_processor(name: str) -> Any:
+    """One that works, or None if the model has none."""
+    import transformers
+
+    try:
+        library = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+        _try_out(library)
+    except Exception as error:
+        path = _processor_file(name)
+        if path is None:
+            return None
+        raise ValueError(f"{path} cannot be used{_field_at_fault(path)}: {error}") from error
+    return library
+
+
+def _try_out(library: Any) -> None:
+    picture = Image.new("RGB", (64, 48))
+    try:
+        run_processor(library, picture)
+    except (ValueError, RuntimeError):  # it may be for grey pictures
+        run_processor(library, picture.convert("L"))
+
+
+def _processor_file(name: str) -> Path | None:
+    from transformers.utils.hub import cached_file
+
+    for file in _PROCESSOR_FILES:
+        with suppress(OSError):
+            path = cached_file(name, file)
+            if path is not None:
+                return Path(path)
+    return None
+
+
+def _field_at_fault(path: Path) -> str:
+    """Words that name the one field without which the processor would work, if there is one."""
+    import transformers
+
+    with suppress(Exception):
+        settings = json.loads(path.read_bytes())
+        kind = getattr(transformers, settings["image_processor_type"])
+        for field in settings:
+            with suppress(Exception):
+                _try_out(kind.from_dict({key: settings[key] for key in settings.keys() - {field}}))
+                return f" with its {field!r}"
+    return ""

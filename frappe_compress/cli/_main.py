@@ -110,6 +110,8 @@ def _check_outputs(args: Namespace) -> None:
         if path is None:
             continue
         check_destination(path)
+        if name == "plot" or (name, args.command) == ("output", "tradeoff"):
+            _check_picture(path)
         for role, other in taken.items():
             same = path.exists() and other.exists() and path.samefile(other)
             if same or path.resolve() == other.resolve():
@@ -117,3 +119,11 @@ def _check_outputs(args: Namespace) -> None:
             if other.is_dir() and path.exists() and other.resolve() in path.resolve().parents:
                 raise ValueError(f"--{name} {path} would overwrite a file of {role}")
         taken[f"--{name}"] = path
+
+
+def _check_picture(path: Path) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    known = FigureCanvasBase.get_supported_filetypes()
+    if path.suffix and path.suffix[1:].lower() not in known:
+        raise ValueError(f"cannot draw {path}: the suffix must be one of {', '.join(known)}")

@@ -16,10 +16,10 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress._state import plain_tensors
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.cli._build import imported
 from frappe_compress.cli._data import Data
 from frappe_compress.cli._deploy import export, search_for, settings_of, write
 from frappe_compress.cli._earlier import earlier_readings
+from frappe_compress.cli._keeping import keeping, telling
 from frappe_compress.cli._task import Task
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._names import named_layers
@@ -38,6 +38,11 @@ from frappe_compress.training._ledger import OtherSweepError
 from frappe_compress.training._verdict import against_teacher
 
 _log = logging.getLogger("frappe_compress")
+_CALIBRATED = "The blocks were fitted to the training inputs, as compress does with --data."
+_UNCALIBRATED = (
+    "The blocks were fitted to the weights. compress with --data fits them to the inputs, and "
+    "needs lower ranks; --calibrate sweeps in that way."
+)
 
 
 def _rule(args: Namespace, task: Task, runtime: str) -> RankSpec:
@@ -66,6 +71,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     task = Task(args)
     if args.epochs or precision == "int8":
         task.require("--epochs" if args.epochs else "int8")
+    dense_score = task.first_score()
     searched = None
     samples: Samples | None
     if onnx and args.drop is not None:
@@ -74,26 +80,22 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     else:
         dense, model = copy.deepcopy(task.model), task.model
         samples = _compress(args, task, args.runtime or runtime)
-    if args.epochs:
-        _finetune(args, task, model, dense)
-        searched = None  # its file is of the weights before the training
-    if searched is not None:
-        saved = _save_searched(args, task, searched)
-    elif onnx:
-        saved = _save_exported(args, task, model, dense, precision, samples)
-    else:
-        fc.save(model, args.output)
-        saved = _Saved(f"Saved {args.output}", {"output": str(args.output)}, fidelity(model))
-    if args.save_weights:
-        fc.save(model, args.save_weights)
-    if searched is None:
-        batch = args.latency or (1 if args.time or onnx else None)
-        options = {"batch_size": batch, "runtime": runtime, "forward": task.forward}
-        table = fc.summary(model, task.example, **options)
-    else:
-        table = _timed_as(searched.result, fc.summary(model, task.example, forward=task.forward))
-    table = replace(table, fidelity=saved.verdict)
-    text, facts = _describe(args, task, model, dense, table, saved)
+    with keeping(model, args.output):
+        if args.epochs:
+            _finetune(args, task, model, dense)
+            searched = None  # its file is of the weights before the training
+        if searched is not None:
+            saved = _save_searched(args, task, searched)
+        elif onnx:
+            saved = _save_exported(args, task, model, dense, precision, samples)
+        else:
+            fc.save(model, args.output)
+            saved = _Saved(f"Saved {args.output}", {"output": str(args.output)}, fidelity(model))
+    with telling(args.output, saved.verdict):
+        if args.save_weights:
+            fc.save(model, args.save_weights)
+        table = replace(_summary(args, task, model, runtime, searched), fidelity=saved.verdict)
+        text, facts = _describe(args, task, model, dense, dense_score, table, saved)
     last = _last_word(args.output, table)
     if searched is not None and searched.result.is_dense_float:
         last = searched.result.sentence()
@@ -108,6 +110,16 @@ def _check_options(args: Namespace, onnx: bool) -> None:
         raise ValueError("--runtime goes with --time")
     if onnx:
         require_onnx("an .onnx output")
+
+
+def _summary(
+    args: Namespace, task: Task, model: nn.Module, runtime: str, searched: Outcome | None
+) -> fc.Summary:
+    if searched is not None:
+        return _timed_as(searched.result, fc.summary(model, task.example, forward=task.forward))
+    timed = args.time or args.output.suffix.lower() == ".onnx"
+    batch = args.latency or (1 if timed else None)
+    return fc.summary(model, task.example, batch_size=batch, runtime=runtime, forward=task.forward)
 
 
 def _save_searched(args: Namespace, task: Task, searched: Outcome) -> _Saved:
@@ -136,6 +148,7 @@ def _describe(
     task: Task,
     model: nn.Module,
     dense: nn.Module,
+    dense_score: float | None,
     table: fc.Summary,
     saved: _Saved,
 ) -> tuple[str, dict[str, Any]]:
@@ -143,9 +156,9 @@ def _describe(
     text = str(table)
     facts = json.loads(table.to_json())
     scores = None
-    if task.scored:
+    if dense_score is not None:
         _log.info("scoring on the test split")
-        scores = task.score(dense), task.score(model)
+        scores = dense_score, task.score(model)
         text += f"\nTest {task.name}: {task.show(scores[0])} -> {task.show(scores[1])}"
         text += task.test_caveat
         facts["dense_accuracy"], facts["accuracy"] = scores
@@ -172,7 +185,7 @@ def _finetune(args: Namespace, task: Task, model: nn.Module, dense: nn.Module) -
         epochs=args.epochs,
         teacher=dense,
         validation=data.validation,
-        loss=imported(args.loss),
+        loss=task.loss,
         metric=task.metric if data.validation else None,
         forward=task.forward,
         seed=args.seed,
@@ -252,7 +265,8 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
             args.ranks,
             data.validation or data.train,
             metric=task.metric,
-            loss=imported(args.loss),
+            loss=task.loss,
+            calibration=data.calibration if args.calibrate else None,
             train=data.train if args.epochs else None,
             epochs=args.epochs or 1,
             output=args.output,
@@ -273,9 +287,12 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
         fc.plot_sweep(curve, args.plot, picks=picks)
     if args.report and args.leader:
         rank = curve.knee or curve.points[-1].rank
+        options["calibration"] = data.calibration if args.calibrate else None
         fc.compress(model, curve.layers, rank=rank, outputs=args.outputs, **options)
         table = fc.summary(model, task.example, forward=task.forward)
         scores = curve.dense, next(point.before for point in curve.points if point.rank == rank)
         fc.report(table, args.report, accuracy=scores, curve=curve, estimate=estimate)
-    text = "\n".join([str(curve), *(f"FRAPPE picks rank {rank}." for rank in picks.values())])
-    return text, {**json.loads(curve.to_json()), "frappe": picks.get("FRAPPE")}
+    lines = [str(curve), *(f"FRAPPE picks rank {rank}." for rank in picks.values())]
+    lines.append(_CALIBRATED if args.calibrate else _UNCALIBRATED)
+    facts = {"frappe": picks.get("FRAPPE"), "calibrated": args.calibrate}
+    return "\n".join(lines), json.loads(curve.to_json()) | facts

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from frappe_compress import __version__
 
 _PRECISIONS = ("float32", "int8")
+_LAYER = "name or glob, or '!name' to leave out; repeatable"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,6 +19,8 @@ class _Parser(argparse.ArgumentParser):
         parsed, rest = super().parse_known_args(args, namespace)
         if getattr(parsed, "weights", "") is None and not on_a_hub(parsed.model):
             self.error("--weights is required, unless MODEL is timm:NAME or hf:NAME")
+        if getattr(parsed, "weights_key", None) and parsed.weights is None:
+            self.error("--weights-key goes with --weights")
         return parsed, rest
 
     def error(self, message: str) -> NoReturn:
@@ -56,6 +59,17 @@ def _effort(text: str) -> float:
     if not 0 < effort < math.inf:
         raise argparse.ArgumentTypeError(f"effort must be a positive number, got {text!r}")
     return effort
+
+
+def _crop(text: str) -> float:
+    share = _share(text)
+    if not 0 < share <= 1:
+        raise argparse.ArgumentTypeError(f"the crop is a share above 0 and at most 1, got {text!r}")
+    return share
+
+
+def _names(text: str) -> list[list[str]]:
+    return [[name.strip()] for name in text.split(",")]
 
 
 def on_a_hub(model: str) -> bool:
@@ -125,9 +139,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _model_and_data(sub, "the .safetensors or .onnx file to write")
     _decomposition(sub)
-    sub.add_argument(
-        "--layer", action="append", help="name or glob; repeatable (default: convolutions)"
-    )
+    sub.add_argument("--layer", action="append", help=f"{_LAYER} (default: convolutions)")
     rule = sub.add_argument_group("rank (default: FRAPPE)").add_mutually_exclusive_group()
     rule.add_argument("--rank", type=_count, help="the same rank for every layer")
     rule.add_argument("--macs", type=_share, metavar="SHARE", help="share of the MACs to keep")
@@ -151,7 +163,7 @@ def parser() -> argparse.ArgumentParser:
         "resnet18 --weights r18.pth --data photos --times 0.8,0.6,0.4 -o tradeoff.png",
     )
     _model_and_data(sub, "the picture to write")
-    sub.add_argument("--layer", action="append", help="name or glob; repeatable")
+    sub.add_argument("--layer", action="append", help=_LAYER)
     sub.add_argument(
         "--times",
         type=lambda text: [_share(part) for part in text.split(",")],
@@ -169,7 +181,12 @@ def parser() -> argparse.ArgumentParser:
     )
     _model_and_data(sub, "the JSON file to write")
     _decomposition(sub)
-    sub.add_argument("--layer", action="append", required=True, help="name or glob; repeatable")
+    sub.add_argument("--layer", action="append", required=True, help=_LAYER)
+    sub.add_argument(
+        "--calibrate",
+        action="store_true",
+        help="fit the blocks to --data as compress does, and not to the weights",
+    )
     sub.add_argument(
         "--ranks", type=_counts, default="2,4,8,16,32,64,128", help="default: %(default)s"
     )
@@ -209,6 +226,9 @@ def _model_and_data(sub: Any, output: str) -> None:
     sub.add_argument(
         "--weights", type=Path, help="a checkpoint, dense or compressed; timm: and hf: need none"
     )
+    sub.add_argument(
+        "--weights-key", metavar="KEY", help="which of a checkpoint's weights, such as model_ema"
+    )
     sub.add_argument("--classes", type=_count, help="passed to the model as num_classes")
     sub.add_argument("-o", "--output", type=Path, required=True, help=output)
     task = sub.add_argument_group("your own task, each as module:callable")
@@ -225,6 +245,18 @@ def _model_and_data(sub: Any, output: str) -> None:
     )
     data.add_argument("--mean", type=_numbers, help="per channel, as in 0.5,0.5,0.5")
     data.add_argument("--std", type=_numbers, help="per channel")
+    data.add_argument(
+        "--crop",
+        type=_crop,
+        metavar="SHARE",
+        help="of a picture's shorter side to keep (default: the published one, or 1)",
+    )
+    data.add_argument(
+        "--class-names",
+        type=_names,
+        metavar="NAMES",
+        help="the class folders in the order of the outputs, as in dog,cat",
+    )
     data.add_argument(
         "--shape",
         type=_counts,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from argparse import Namespace
 from typing import Any
 
@@ -20,6 +21,8 @@ from frappe_compress.model._cost import profile
 from frappe_compress.objective._scores import Scorer
 from frappe_compress.runtime._onnx import Session
 
+_log = logging.getLogger("frappe_compress")
+
 
 class Task:
     """Built from the arguments, with errors before any slow work.
@@ -37,6 +40,7 @@ class Task:
         self.model = open_model(args)
         self.data = open_data(args, self.model)
         self.forward, self.metric = imported(args.forward), imported(args.metric)
+        self.loss = imported(getattr(args, "loss", None))
         self.name = Scorer(self.metric).name
         self.scored = bool(self.data and self.data.test and (self.data.labelled or self.metric))
         origin = "--data" if self.data else "--shape's input"
@@ -46,6 +50,16 @@ class Task:
             source = self.data.calibration if self.data else torch.randn(2, *args.shape)
             self.example = self._reader.first(source)[:16]
         profile(self.model, self.example[:2], self._reader.name)  # a wrong shape should fail now
+
+    def first_score(self) -> float | None:
+        """The model's score on the test split, if it has one.
+
+        Take it before the work, since it shows whether the labels and the test images can be used.
+        """
+        if not self.scored:
+            return None
+        _log.info("scoring the model as given on the test split")
+        return self.score(self.model)
 
     @property
     def test_caveat(self) -> str:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import mimetypes
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +17,7 @@ _SPLITS = {
     "validation": ("val", "valid", "validation", "dev"),
     "test": ("test", "testing"),
 }
+_FILLERS = ("", "set", "data", "dataset", "split", "images", "imgs")  # as in "training_set"
 _PICTURES = ("images", "image", "imgs", "img", "jpegimages", "inputs", "input")
 _ANSWERS = ("labels", "label", "masks", "mask", "annotations", "targets", "gt", "segmentationclass")
 
@@ -48,14 +53,60 @@ def list_images(folder: Path) -> dict[str, Listing]:
         stand_in = splits.pop("validation" if "validation" in splits else "test")
         splits = {"train": stand_in, **splits}
     if not splits["train"].files:
-        raise ValueError(f"{folder} holds neither images nor CIFAR-10")
+        skipped = skipped_files([Listing(folder, [], None)])
+        raise ValueError(f"{folder} holds neither images nor CIFAR-10; {skipped}".rstrip("; "))
     return splits
 
 
 def _split_of(folder: Path) -> str:
-    """The split that the folder's name stands for, or "" if none."""
-    name = folder.name.lower().rstrip("0123456789_-")
-    return next((split for split, names in _SPLITS.items() if name in names), "")
+    """The split that the folder's name stands for, or "" if none.
+
+    Other words may stand beside it if they say nothing, or if another split has the same ones, as
+    in "seg_train" and "seg_test". So "freight_train" and "test_tube" stay classes.
+    """
+    split, rest = _split_and_rest(folder.name)
+    if not split or rest in _FILLERS:
+        return split
+    siblings = (_split_and_rest(part.name) for part in folder.parent.iterdir() if part.is_dir())
+    paired = any(other not in ("", split) and words == rest for other, words in siblings)
+    return split if paired else ""
+
+
+def _split_and_rest(name: str) -> tuple[str, str]:
+    name = name.lower().rstrip("0123456789_- ")
+    for split, spellings in _SPLITS.items():
+        for spelling in sorted(spellings, key=len, reverse=True):
+            if name.startswith(spelling) or name.endswith(spelling):
+                return split, re.sub(r"[\W_]", "", name.replace(spelling, "", 1))
+    return "", name
+
+
+def skipped_files(listings: Iterable[Listing]) -> str:
+    """Words that count the files which are not used, with a warning if any are pictures."""
+    skipped: list[Path] = []
+    for listing in listings:
+        used = set(listing.files)
+        skipped += [path for path in _every_file(listing.folder) if path not in used]
+    if not skipped:
+        return ""
+    counts = Counter(path.suffix.lower() or "no suffix" for path in skipped)
+    kinds = ", ".join(f"{count} {suffix}" for suffix, count in counts.most_common(5))
+    text = f"files skipped: {len(skipped)} ({kinds})"
+    unread = [path for path in skipped if _is_unread_picture(path)]
+    if unread:
+        warn(f"Pillow cannot read {len(unread)} of the pictures, such as {unread[0]}; {text}")
+    return text
+
+
+def _is_unread_picture(path: Path) -> bool:
+    kind, _ = mimetypes.guess_type(path.name)
+    return (kind or "").startswith("image/") and not is_image(path)
+
+
+def _every_file(folder: Path) -> Iterator[Path]:
+    for path in sorted(folder.iterdir()):
+        if not is_hidden(path):
+            yield from _every_file(path) if path.is_dir() else [path]
 
 
 def _ignore(folders: list[Path]) -> None:
@@ -88,12 +139,24 @@ def _inside(folder: Path) -> Path:
     return folder
 
 
+def _doubt_classes(parts: list[Path]) -> None:
+    """Folders that all hold the same folders may be splits, under names that we do not know."""
+    first, *others = ([inner.name for inner in _folders(part)] for part in parts)
+    if len(first) > 1 and all(names == first for names in others):
+        warn(
+            f"{', '.join(part.name for part in parts[:5])} in {parts[0].parent} are taken for "
+            f"classes, but each holds the folders {', '.join(first[:5])}. If they are splits, "
+            "call them train, val and test"
+        )
+
+
 def _listing(folder: Path) -> Listing:
     parts = _folders(folder)
     own = [path for path in sorted(folder.iterdir()) if is_image(path)]
     by_class = {part.name: _files(part) for part in parts}
     # A few stray pictures beside class folders are ignored, and so is a stray folder beside many.
     if len(parts) > 1 and len(own) < sum(map(len, by_class.values())):
+        _doubt_classes(parts)
         files = [path for group in by_class.values() for path in group]
         return Listing(folder, files, [name for name, group in by_class.items() for _ in group])
     inner = by_class[parts[0].name] if len(parts) == 1 else []

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,16 +16,24 @@ from torch.nn import functional as F
 
 from frappe_compress.data._batches import is_for_raw_values
 
-_SUFFIXES = {
-    *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".webp"),
-    *(".tif", ".tiff", ".ppm", ".pgm", ".pbm"),
-}
+# Pillow knows these by their headers, but cannot decode them by itself.
+_UNREAD = ("BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF")
 _BITS, _PHOTOMETRIC = 258, 262  # TIFF's tags; the second is 0 if white is zero
 _LUMA = (0.299, 0.587, 0.114)
 
 
+@cache
+def _suffixes() -> set[str]:
+    """Of the files that Pillow reads."""
+    from PIL import Image
+
+    formats = Image.registered_extensions()
+    readable = Image.OPEN.keys() - set(_UNREAD) | {"MPO"}
+    return {suffix for suffix, format in formats.items() if format in readable}
+
+
 def is_image(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and not is_hidden(path) and path.is_file()
+    return path.suffix.lower() in _suffixes() and not is_hidden(path) and path.is_file()
 
 
 def is_hidden(path: Path) -> bool:
@@ -44,22 +55,42 @@ def read_image(path: Path, channels: int, side: int | None = None) -> Tensor:
     return _read(path, channels, side).values
 
 
-def _read(path: Path, channels: int, side: int | None) -> _Picture:
-    from PIL import Image, ImageOps
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    from PIL import Image
 
     try:
         # From a path, Pillow maps a raw TIFF into memory, and then turns it wrongly.
         with path.open("rb") as file, Image.open(file) as image:
-            tags = dict(getattr(image, "tag_v2", {}))
-            white = _white(image.mode, tags)
-            short, long = sorted(image.size)
-            if side is not None:
-                image.draft(None, (2 * side, 2 * side))
-            ImageOps.exif_transpose(image, in_place=True)
-            size = (short, long) if image.height <= image.width else (long, short)
-            values = _decode(image, side, tags, path)
+            yield image
     except (OSError, SyntaxError, Image.DecompressionBombError) as error:
         raise ValueError(f"{path} is damaged or not an image ({error})") from error
+
+
+def read_picture(path: Path, channels: int) -> Any:
+    """The same picture as ``read_image`` gives, as one of Pillow's with 8 bits."""
+    from PIL import Image, ImageOps
+
+    mode = "L" if channels == 1 else "RGB"
+    with _opened(path) as image:
+        if image.mode in ("L", "RGB") and "transparency" not in image.info:
+            return ImageOps.exif_transpose(image).convert(mode)
+    levels = (255 * read_image(path, 3)).round().byte()
+    return Image.fromarray(levels.permute(1, 2, 0).numpy()).convert(mode)
+
+
+def _read(path: Path, channels: int, side: int | None) -> _Picture:
+    from PIL import ImageOps
+
+    with _opened(path) as image:
+        tags = dict(getattr(image, "tag_v2", {}))
+        white = _white(image.mode, tags)
+        short, long = sorted(image.size)
+        if side is not None:
+            image.draft(None, (2 * side, 2 * side))
+        ImageOps.exif_transpose(image, in_place=True)
+        size = (short, long) if image.height <= image.width else (long, short)
+        values = _decode(image, side, tags, path)
     picture = torch.from_numpy(values).permute(2, 0, 1)
     if channels == 1 and len(picture) == 3 and not (picture == picture[:1]).all():
         picture = (picture * picture.new_tensor(_LUMA).view(3, 1, 1)).sum(0, keepdim=True)
@@ -154,4 +185,21 @@ class Images(torch.utils.data.Dataset[Any]):
         top = round((rows - height) / 2)
         left = round((columns - width) / 2)
         inputs = (picture[:, top : top + height, left : left + width] - self.mean) / self.std
+        return inputs if self.labels is None else (inputs, self.labels[index])
+
+
+@dataclass(eq=False)
+class Processed(torch.utils.data.Dataset[Any]):
+    """Files that another library's ``transform`` makes into inputs."""
+
+    files: Sequence[Path]
+    labels: Sequence[int] | None
+    channels: int
+    transform: Callable[[Any], Tensor]
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def __getitem__(self, index: int) -> Any:
+        inputs = self.transform(read_picture(self.files[index], self.channels))
         return inputs if self.labels is None else (inputs, self.labels[index])
