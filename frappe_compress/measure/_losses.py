@@ -9,7 +9,6 @@ import numpy as np
 from frappe_compress._settings import Settings
 from frappe_compress.blocks._layout import Dense, Layout, dense_groups
 from frappe_compress.measure._curves import Probes
-from frappe_compress.measure._rare import rare_filters
 from frappe_compress.measure._sensitivity import Measured
 
 _WRONG = 1.5  # a measured loss this many times its estimate shows that the estimate was wrong
@@ -26,7 +25,6 @@ class Losses:
         self._measured = measured
         self._settings = settings
         self._corrections = dict.fromkeys(layers, 1.0)
-        self._rare = rare_filters(measured) if measured else {}
         self._curves: dict[tuple[Dense, Layout], np.ndarray] = {}
         total = sum(layer.weight.numel() for layer in layers.values())
         with settings.progress.stage("trying ranks", total) as tick:
@@ -63,8 +61,6 @@ class Losses:
             coherence = sensitivity.coherence if sensitivity else 1.0
             curve[0] += probes.losses(pairs) * coherence
             curve[1] += probes.rounding()  # its errors are independent
-            if layer in self._rare:
-                curve[0] += probes.missed(self._rare[layer][group])
         return curve
 
     def correct(self, estimates: Mapping[str, float], measure: Callable[[int], float]) -> list[str]:
