@@ -22,7 +22,6 @@ from frappe_compress.sampling import _samples
 from tests.helpers import digits, ranks, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")
-LOW = fc.Frappe(max_rank=4)
 
 
 @pytest.fixture
