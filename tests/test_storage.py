@@ -45,6 +45,7 @@ def test_outputs_are_identical_in_a_fresh_process(small, tmp_path):
     assert torch.equal(torch.load(tmp_path / "out.pt"), small(torch.arange(64.0).view(1, 1, 8, 8)))
 
 
+@pytest.mark.filterwarnings("error:source holds several")
 def test_the_summary_and_sharing_survive(tmp_path):
     def build():
         conv = nn.Conv2d(8, 8, 3, padding=1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import json
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -24,7 +23,6 @@ from frappe_compress.cli._processors import (
 )
 from frappe_compress.storage._load import load
 
-_log = logging.getLogger("frappe_compress")
 _LIBRARIES = {"timm": "timm", "hf": "transformers"}
 _HEADS = ("ImageClassification", "SemanticSegmentation", "ObjectDetection")
 _PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")

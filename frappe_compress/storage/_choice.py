@@ -63,7 +63,7 @@ def choose(
         known = ", ".join(repr(part.key) for part in parts if part.hits) or "none"
         raise ValueError(f"source has no weights under {key!r}; its keys for this model: {known}")
     best = asked[0]
-    copies = [part for part in parts if part is not best and _is_copy(part, best, own)]
+    copies = [part for part in parts if _is_copy(part, best, own)]
     rivals = [part for part in copies if part in asked and _differs(part, best, own)]
     if rivals and merit(rivals[0]) == merit(best):
         raise ValueError(
@@ -77,7 +77,7 @@ def choose(
             f"source holds several sets of weights for this model, and {taken} were taken. For "
             f"those under {others}, pass key={rivals[0].key!r}, or --weights-key {rivals[0].key}"
         )
-    return _without_copies(best, copies, own), best is parts[0]
+    return _without_copies(best, copies), best is parts[0]
 
 
 def _parts(entry: str, state: State, own: list[str]) -> list[_Part]:
@@ -121,7 +121,17 @@ def _weights(part: _Part, own: list[str]) -> Mapping[str, Tensor]:
     return weights
 
 
+def _place_inside(part: _Part, best: _Part) -> str | None:
+    """The prefix of ``part`` among the names of ``best``, if it lies there."""
+    if part.entry == best.entry and part.prefix.startswith(best.prefix):
+        return part.prefix.removeprefix(best.prefix)
+    return None
+
+
 def _is_copy(part: _Part, best: _Part, own: list[str]) -> bool:
+    place = _place_inside(part, best)
+    if place is not None and any(name.startswith(place) for name in own):
+        return False  # the model itself, or one of its blocks, whose layers are numbered too
     weights = _weights(best, own)
     return bool(weights) and _weights(part, own).keys() == weights.keys()
 
@@ -131,12 +141,8 @@ def _differs(part: _Part, best: _Part, own: list[str]) -> bool:
     return not all(first.equal(second.to(first)) for first, second in pairs)
 
 
-def _without_copies(best: _Part, copies: list[_Part], own: list[str]) -> State:
+def _without_copies(best: _Part, copies: list[_Part]) -> State:
     """A model may have been saved with its average inside it."""
-    inside = tuple(
-        part.prefix.removeprefix(best.prefix)
-        for part in copies
-        if part.entry == best.entry and part.prefix.startswith(best.prefix)
-    )
-    foreign = tuple(prefix for prefix in inside if not any(name.startswith(prefix) for name in own))
-    return renamed(best.state, lambda name: None if name.startswith(foreign) else name)
+    places = [_place_inside(part, best) for part in copies]
+    inside = tuple(place for place in places if place is not None)
+    return renamed(best.state, lambda name: None if name.startswith(inside) else name)
