@@ -17,6 +17,7 @@ from frappe_compress.cli._main import main
 from frappe_compress.pipeline import _latency
 from frappe_compress.runtime._file import File
 from frappe_compress.search import _blocks
+from frappe_compress.search._result import Candidate, Result
 from tests.helpers import digits, ranks, relative, small_cnn, unchanged
 
 (IMAGES, LABELS), TEST = digits()
@@ -214,3 +215,15 @@ def test_an_int8_files_loss_is_one_comparison_with_the_dense_model(cli, trained,
     assert verdict.error == pytest.approx(truth, rel=0.1)
     assert facts["int8_fidelity"]["error"] < truth
     assert str(verdict).replace("'", "&#x27;") in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("int8_ms", "words"),
+    [(10.0, "2.0× faster than"), (4.95, "about as fast as"), (4.0, "1.2× slower than")],
+)
+def test_the_sentence_compares_the_file_with_int8_alone(int8_ms, words):
+    dense = Candidate("dense, float32", "float32", 1.0, 20.0, 0.0, True)
+    int8 = Candidate("dense, int8", "int8", 1.0, int8_ms, 3.0, False)
+    blocks = Candidate("blocks, float32", "float32", 0.5, 5.0, 0.5, True)
+    result = Result("m.onnx", None, None, [dense, int8, blocks], blocks, 1.0, "points", 1)
+    assert f"and {words} int8 alone, which loses too much" in result.sentence()

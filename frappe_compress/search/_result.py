@@ -85,9 +85,7 @@ class Result:
         if any(other is self.chosen for other in alone):
             text += ", in int8 alone"
         elif alone:
-            gain = alone[0].ms / self.chosen.ms
-            comparison = f"{gain:.1f}× faster" if gain >= 1 else f"{1 / gain:.1f}× slower"
-            text += f", and {comparison} than int8 alone"
+            text += f", and {_comparison(alone[0].ms / self.chosen.ms)} int8 alone"
             if not alone[0].passed:
                 text += ", which loses too much"
         return f"{text}. {self.fidelity}"
@@ -112,3 +110,10 @@ class Result:
         return "\n".join([self.sentence(), "", as_text(*self.table()), *self.notes])
 
     __repr__ = __str__
+
+
+def _comparison(gain: float) -> str:
+    factor = round(max(gain, 1 / gain), 1)
+    if factor == 1:
+        return "about as fast as"
+    return f"{factor}× faster than" if gain > 1 else f"{factor}× slower than"
