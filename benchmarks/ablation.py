@@ -77,7 +77,7 @@ SWITCHES = {
         "measure._sensitivity.Sensitivity.pairs", lambda *_: None, ("resnet18",)
     ),
     "errors that add up under pooling": Switch(
-        "measure._sensitivity.Sensitivity.coherence", 1.0, ("squeezenet", "yolo")
+        "measure._losses.coherences", lambda *_: {}, ("squeezenet", "lite0", "yolo")
     ),
     "errors that stop cancelling": Switch(
         "measure._curves._loss", lambda joint, *_: joint, ("wnet",)

@@ -119,11 +119,40 @@ def test_errors_that_add_up_under_a_global_pooling_are_seen(on_and_off):
     inputs = torch.randn(512, 24, 1, 1) + 0.3 * torch.randn(512, 24, 6, 6)
     on, off = on_and_off(
         lambda: misjudgement(model, inputs, "0", 6),
-        _sensitivity.Sensitivity,
-        "coherence",
-        1.0,
+        _losses,
+        "coherences",
+        lambda *_: {},
     )
     assert on < 2.5 < 10 < off
+
+
+def test_an_error_may_add_up_where_the_layers_own_output_does_not():
+    """Pooling averages the strong inputs away, and keeps the weak ones that a block drops."""
+    model = nn.Sequential(nn.Conv2d(24, 24, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    strong = 10 * torch.randn(512, 4, 12, 12)
+    strong -= strong.mean((2, 3), keepdim=True)
+    weak = torch.randn(512, 20, 1, 1).expand(-1, -1, 12, 12)
+    assert misjudgement(model, torch.cat([strong, weak], 1), "0", 4) < 2.5
+
+
+@pytest.mark.parametrize("context", ["trial", "no_grad", "inference_mode"])
+def test_a_loss_is_the_same_wherever_a_rule_first_asks_for_it(context):
+    model = nn.Sequential(nn.Conv2d(24, 24, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    inputs = torch.randn(128, 24, 1, 1) + 0.3 * torch.randn(128, 24, 6, 6)
+    losses = []
+
+    class Asking:
+        def __init__(self, context):
+            self.context = context
+
+        def ranks(self, job):
+            with job.trial({"0": 3}) if self.context == "trial" else getattr(torch, self.context)():
+                losses.append(job.loss("0", 6))
+            return {"0": 6}
+
+    for rule in (Asking("enable_grad"), Asking(context)):
+        fc.compress(copy.deepcopy(model), "0", rank=rule, calibration=inputs)
+    assert losses[0] == pytest.approx(losses[1], rel=1e-4)
 
 
 def test_a_layer_too_wide_for_a_covariance_is_fitted_to_its_samples(on_and_off, monkeypatch):
@@ -140,8 +169,8 @@ def test_a_layer_too_wide_for_a_covariance_is_fitted_to_its_samples(on_and_off, 
 def test_a_wrong_estimate_is_found_and_the_plan_made_again(on_and_off, trained, monkeypatch):
     true = _losses.Losses._curve
 
-    def misleading(self, layer, layout):
-        return true(self, layer, layout) * (1e-4 if layer.stride == (2, 2) else 1)
+    def misleading(self, layer, *rest):
+        return true(self, layer, *rest) * (1e-4 if layer.stride == (2, 2) else 1)
 
     monkeypatch.setattr(_losses.Losses, "_curve", misleading)
     on, off = on_and_off(

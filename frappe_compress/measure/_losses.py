@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
 from frappe_compress._settings import Settings
 from frappe_compress.blocks._layout import Dense, Layout, dense_groups
+from frappe_compress.measure._coherence import coherences
 from frappe_compress.measure._curves import Probes
 from frappe_compress.measure._sensitivity import Measured
 
@@ -19,48 +22,61 @@ class Losses:
     """With inputs, the loss is that of ``Fidelity``. Without, it is the weight's squared error."""
 
     def __init__(
-        self, layers: Mapping[str, Dense], measured: Measured | None, settings: Settings
+        self,
+        model: nn.Module,
+        layers: Mapping[str, Dense],
+        measured: Measured | None,
+        settings: Settings,
     ) -> None:
         self._layers = layers
         self._measured = measured
         self._settings = settings
-        self._corrections = dict.fromkeys(layers, 1.0)
         self._curves: dict[tuple[Dense, Layout], np.ndarray] = {}
+        errors: dict[Dense, Tensor] = {}
         total = sum(layer.weight.numel() for layer in layers.values())
         with settings.progress.stage("trying ranks", total) as tick:
             for layer in layers.values():
                 layout = Layout.of(layer, settings.form)
-                self._curves[layer, layout] = self._curve(layer, layout)
+                probes = self._probes(layer, layout)
+                self._curves[layer, layout] = self._curve(layer, layout, probes)
+                if probes and measured is not None:
+                    errors[layer] = torch.stack([group.typical_error() for group in probes])
                 tick(layer.weight.numel())
+        factors = {} if measured is None else coherences(model, errors, measured, settings)
+        self._factors = {name: factors.get(layer, 1.0) for name, layer in layers.items()}
 
     def at(self, name: str, rank: int, form: str, int8: bool) -> float:
         layer = self._layers[name]
         layout = Layout.of(layer, form)
         if (layer, layout) not in self._curves:
-            self._curves[layer, layout] = self._curve(layer, layout)
+            self._curves[layer, layout] = self._curve(layer, layout, self._probes(layer, layout))
         loss, rounding = self._curves[layer, layout][:, min(rank, layout.largest_saving_rank)]
-        loss *= self._corrections[name]
+        loss *= self._factors[name]  # errors from rounding are independent, and get no factor
         return float(loss + rounding if int8 else loss)
 
-    def _curve(self, layer: Dense, layout: Layout) -> np.ndarray:
-        """Two rows over the ranks: the loss in float, and what int8 adds to it."""
-        largest = layout.largest_saving_rank
-        curve = np.zeros((2, largest + 1))
+    def _probes(self, layer: Dense, layout: Layout) -> list[Probes]:
+        """Those of each group, or none if the outputs do not depend on the layer."""
         weights = dense_groups(layer, layout.shape)
-        sensitivity = None
+        largest = layout.largest_saving_rank
+        seed = self._settings.seed
         if self._measured is None:
             weights = weights / (float(weights.norm()) or 1.0)
-        else:
-            sensitivity = self._measured.layers[layer]
-            if self._measured.has_gradients and not sensitivity.has_gradients:
-                return curve  # the outputs do not depend on the layer
-        for group, weight in enumerate(weights):
-            whitening = sensitivity.whitening(weight, group) if sensitivity else None
-            probes = Probes(weight, whitening, largest, self._settings.seed)
-            pairs = sensitivity.pairs(group) if sensitivity else None
-            coherence = sensitivity.coherence if sensitivity else 1.0
-            curve[0] += probes.losses(pairs) * coherence
-            curve[1] += probes.rounding()  # its errors are independent
+            return [Probes(weight, None, largest, seed) for weight in weights]
+        sensitivity = self._measured.layers[layer]
+        if self._measured.has_gradients and not sensitivity.has_gradients:
+            return []
+        return [
+            Probes(weight, sensitivity.whitening(weight, group), largest, seed)
+            for group, weight in enumerate(weights)
+        ]
+
+    def _curve(self, layer: Dense, layout: Layout, probes: list[Probes]) -> np.ndarray:
+        """Two rows over the ranks: the loss in float, and what int8 adds to it."""
+        curve = np.zeros((2, layout.largest_saving_rank + 1))
+        for group, probe in enumerate(probes):
+            pairs = self._measured.layers[layer].pairs(group) if self._measured else None
+            curve[0] += probe.losses(pairs)
+            curve[1] += probe.rounding()
         return curve
 
     def correct(self, estimates: Mapping[str, float], measure: Callable[[int], float]) -> list[str]:
@@ -82,7 +98,7 @@ class Losses:
             if lost <= max(_WRONG * expected, floor):
                 continue
             if stop - start == 1:
-                self._corrections[names[start]] *= lost / max(expected, 1e-30)
+                self._factors[names[start]] *= lost / max(expected, 1e-30)
                 wrong.append(names[start])
             else:
                 middle = (start + stop) // 2

@@ -71,7 +71,6 @@ class Sensitivity:
         self._seen = 0.0  # share of the samples
         self._observations = 0.0
         self._pairs: list[Pairs] = []
-        self._together = self._apart = 0.0
 
     @property
     def has_gradients(self) -> bool:
@@ -80,7 +79,6 @@ class Sensitivity:
     def forget_gradients(self) -> None:
         self.gradients = None
         self._pairs.clear()
-        self._apart = 0.0
 
     def metric(self, group: int, like: Tensor) -> Tensor:
         """How much an error in each output direction costs."""
@@ -153,36 +151,7 @@ class Sensitivity:
             return None
         patches = sample_patches(self.layer, call.input, drawn.positions, call.output.shape)
         self._pairs.append(Pairs(drawn.rows.bfloat16(), patches.bfloat16()))  # half the memory
-        self._add_moves(call)
         return drawn.importance
-
-    def _add_moves(self, call: LayerCall) -> None:
-        """How far the model's outputs move, to first order, if the layer gives only its mean."""
-        assert call.gradient is not None
-        deviations = as_rows(self.layer, call.output).float() - self.mean_output().flatten()
-        moves = deviations.mul_(as_rows(self.layer, call.gradient))
-        batched = call.output.ndim >= self.layer.weight.ndim
-        by_sample = moves.view(len(call.output) if batched else 1, -1, moves.shape[1])
-        self._together += float(by_sample.sum(1).square().sum())
-        self._apart += float(torch.linalg.vector_norm(moves)) ** 2
-
-    @property
-    def coherence(self) -> float:
-        """How many times more an error costs than the pairs say, which take positions one by one.
-
-        Errors at nearby positions are alike, and add up where the model pools them.
-        """
-        return self._together / self._apart if self._apart else 1.0
-
-    def mean_output(self) -> Tensor:
-        """As (groups, outputs)."""
-        filters = dense_groups(self.layer, self.layout.shape).flatten(2)
-        mean = filters.new_zeros(filters.shape[:2])
-        if self.mean is not None:
-            mean += (filters * self.mean).sum(2)
-        if self.layer.bias is not None:
-            mean += self.layer.bias.detach().view_as(mean)
-        return mean
 
     def _count(self, positions: int, share: float) -> int:
         wanted = min(positions, _PATCH_VALUES // patch_size(self.layer))

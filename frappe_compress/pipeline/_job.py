@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from typing import Any, Protocol, runtime_checkable
 
@@ -12,6 +12,7 @@ from torch import nn
 
 from frappe_compress._checks import check_choice, check_rank
 from frappe_compress._settings import FORMS, Settings
+from frappe_compress._state import plain_tensors
 from frappe_compress.blocks._block import CPBlock
 from frappe_compress.blocks._layout import Choice, Dense
 from frappe_compress.data._logits import answer_on
@@ -20,7 +21,7 @@ from frappe_compress.fit._sequential import fit
 from frappe_compress.measure._losses import Losses
 from frappe_compress.measure._sensitivity import Measured
 from frappe_compress.model._cost import profile
-from frappe_compress.model._intercept import swapped
+from frappe_compress.model._intercept import relink, swapped
 from frappe_compress.model._select import Selection
 from frappe_compress.objective._compare import Reference
 from frappe_compress.objective._fidelity import HARMLESS, Fidelity
@@ -217,7 +218,11 @@ class Job:
 
     @cached_property
     def _losses(self) -> Losses:
-        return Losses(self.layers, self._measured, self._settings)
+        """They are measured on the dense model, even if a rule first asks during a trial."""
+        dense = {block: layer for plan in self._fitted.values() for layer, block in plan.items()}
+        with plain_tensors(), ExitStack() as undo:
+            relink(self.model, dense, undo)
+            return Losses(self.model, self.layers, self._measured, self._settings)
 
     def _costs_in(self, unit: str) -> Costs:
         if unit not in self._costs:
