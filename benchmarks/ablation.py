@@ -8,7 +8,6 @@ output folder, so a stopped run resumes.
 import argparse
 import copy
 import json
-import math
 import statistics
 import warnings
 from contextlib import nullcontext
@@ -36,7 +35,6 @@ CASES = {
     "yolo": (2 / 3, 80),
     "wnet": (1 / 2, 17),
     "crepe": (1 / 8, 768),
-    "lite0": (0.95, 320),
 }
 SEEDS = (0, 1, 2)
 
@@ -82,7 +80,6 @@ SWITCHES = {
     "errors that stop cancelling": Switch(
         "measure._curves._loss", lambda joint, *_: joint, ("wnet",)
     ),
-    "check of a budget's plan": Switch("pipeline.rules._loop._FAR_OFF", math.inf, ("lite0",)),
     "more samples along a chain": Switch("fit._sequential.find_chain", lambda *_: [], ("yolo",)),
     "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
     "penalty for rounding, in int8": Switch(

@@ -166,19 +166,21 @@ def test_a_layer_too_wide_for_a_covariance_is_fitted_to_its_samples(on_and_off, 
     assert on < 0.9 * off
 
 
-def test_a_wrong_estimate_is_found_and_the_plan_made_again(on_and_off, trained, monkeypatch):
+def test_a_wrong_estimate_is_found_and_the_plan_made_again(trained, monkeypatch):
     true = _losses.Losses._curve
 
     def misleading(self, layer, *rest):
         return true(self, layer, *rest) * (1e-4 if layer.stride == (2, 2) else 1)
 
+    class Replanning:
+        def ranks(self, job):
+            budget = fc.Budget(macs=0.4)
+            job.correct(budget.ranks(job))
+            return budget.ranks(job)
+
     monkeypatch.setattr(_losses.Losses, "_curve", misleading)
-    on, off = on_and_off(
-        lambda: error(trained, digits()[0][0][:320], rank=fc.Budget(macs=0.4)),
-        fc.Job,
-        "correct",
-        lambda self, ranks: [],
-    )
+    inputs = digits()[0][0][:320]
+    on, off = (error(trained, inputs, rank=rule) for rule in (Replanning(), fc.Budget(macs=0.4)))
     assert on < 0.5 * off
 
 

@@ -6,14 +6,13 @@ import math
 import numbers
 import statistics
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 from frappe_compress._warn import warn
 from frappe_compress.model._select import listed
 from frappe_compress.pipeline._job import Job, Ranks
 from frappe_compress.pipeline._needs import Needs
-from frappe_compress.pipeline.rules._loop import Trials, best_within_cost, checked
+from frappe_compress.pipeline.rules._loop import Trials, best_within_cost
 from frappe_compress.pipeline.rules._menus import Menus, explain
 from frappe_compress.runtime._stopwatch import TORCH, check_runtime
 
@@ -81,14 +80,10 @@ class Budget:
 
     def ranks(self, job: Job) -> Ranks:
         unit, share = self._target()
-        ranks: Ranks = {}
-        if unit != "latency":
-            ranks = checked(job, partial(_counted, job, unit, float(share)))
-        elif share < 1:
-            runtime = self.runtime or TORCH
-            menus = Menus(job, runtime)
-            ranks = checked(job, partial(_timed, job, menus, runtime, float(share)))
-            _time_again(menus, ranks, float(share))
+        if unit == "latency":
+            ranks = _timed(job, self.runtime or TORCH, float(share)) if share < 1 else {}
+        else:
+            ranks = _counted(job, unit, float(share))
         explain(job, ranks, "the budget is better saved on other layers")
         return ranks
 
@@ -109,8 +104,9 @@ def _counted(job: Job, unit: str, share: float) -> Ranks:
     return menus.within_cost(share * menus.dense)
 
 
-def _timed(job: Job, menus: Menus, runtime: str, share: float) -> Ranks:
+def _timed(job: Job, runtime: str, share: float) -> Ranks:
     """Runtimes fuse layers and change layouts, so each plan is timed as a whole."""
+    menus = Menus(job, runtime)
     lowest, highest = _WINDOW
     limit = min(highest * share, 0.999)
 
@@ -136,6 +132,7 @@ def _timed(job: Job, menus: Menus, runtime: str, share: float) -> Ranks:
                 f"share reached is latency={reached:.2f}, at the fastest ranks."
                 + _staying_dense(job)
             )
+    _time_again(menus, ranks, share)
     return ranks
 
 

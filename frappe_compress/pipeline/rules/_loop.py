@@ -12,7 +12,6 @@ from frappe_compress.pipeline.rules._menus import Menus, estimated_loss
 
 _log = logging.getLogger("frappe_compress")
 _MOST_STEP = math.log(8)  # by which one plan's bound may differ from the last one's
-_FAR_OFF = 4.0  # a plan that loses this many times its estimate is worth the time of a second fit
 
 Point = tuple[float, float]  # a bound on the estimates, and what the plan within it measured
 
@@ -58,28 +57,6 @@ class Trials:
 
     def passed(self) -> list[Ranks]:
         return [plan for plan, measured in self.results if measured <= self.limit]
-
-
-def checked(job: Job, plan: Callable[[], Ranks]) -> Ranks:
-    """Measure a plan. If its estimate was far off, plan again and keep the one that loses less.
-
-    Estimates are of first order, so they miss the harm of a rank at which a layer breaks down.
-    """
-
-    def measured_loss(ranks: Ranks) -> float:
-        fidelity = job.fidelity(ranks)
-        return 0.0 if fidelity is None else fidelity.loss
-
-    first = plan()
-    measured = measured_loss(first)
-    if not measured:
-        return first
-    estimated = estimated_loss(job, first)
-    _log.debug("the plan loses %.3g, and was estimated at %.3g", measured, estimated)
-    if measured <= _FAR_OFF * estimated or not job.correct(first):
-        return first
-    _log.info("planning again, since some layers lose far more than was estimated")
-    return min(first, plan(), key=measured_loss)
 
 
 def best_within_cost(job: Job, menus: Menus, trials: Trials, bound: float) -> Ranks | None:
