@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,13 +18,30 @@ from frappe_compress.model._patches import as_rows
 
 _SAMPLES = 32
 
+Errors = Mapping[int, Tensor]  # in a weight, by rising rank, as (groups, outputs, patch values)
 
+
+@dataclass(frozen=True)
 class Coherence:
-    """How many times more an error in a weight costs than if positions were independent.
+    """How many times more a layer's errors cost than if positions were independent.
 
     Errors at nearby positions are alike, and add up where the model pools them. How far depends on
-    the error, so ``error`` should be like a block's. Its shape is (groups, outputs, patch values).
+    what a block gets wrong, and so on its rank: the factor often falls with the rank in a last
+    layer, and rises with it in a first one.
     """
+
+    ranks: list[int]
+    factors: list[float]
+
+    def scale(self, losses: np.ndarray) -> np.ndarray:
+        """Apply it to the losses by rank from 0. No rank then loses less than a higher one."""
+        logs = np.interp(np.arange(len(losses)), self.ranks, np.log(np.add(self.factors, 1e-300)))
+        scaled = losses * np.exp(logs)
+        return np.maximum.accumulate(scaled[::-1])[::-1]
+
+
+class _Error:
+    """One error in a layer's weight, followed to the model's outputs."""
 
     def __init__(self, layer: Dense, error: Tensor, mean_patch: Tensor) -> None:
         self._layer = _with_filters(layer, error, mean_patch)
@@ -86,19 +105,20 @@ def _with_filters(layer: Dense, filters: Tensor, mean_patch: Tensor) -> Dense:
 
 
 def coherences(
-    model: nn.Module, errors: Mapping[Dense, Tensor], measured: Measured, settings: Settings
-) -> dict[Dense, float]:
-    """Follow each layer's error over all the positions of a few samples, in one backward pass."""
+    model: nn.Module, errors: Mapping[Dense, Errors], measured: Measured, settings: Settings
+) -> dict[Dense, Coherence]:
+    """Follow each layer's errors over all the positions of a few samples, in one backward pass."""
     followed = {}
-    for layer, error in errors.items():
+    for layer, by_rank in errors.items():
         mean_patch = measured.layers[layer].mean
         if mean_patch is not None:
-            followed[layer] = Coherence(layer, error, mean_patch)
+            followed[layer] = [_Error(layer, error, mean_patch) for error in by_rank.values()]
     if not followed or not measured.has_gradients:
         return {}
 
     def visit(layer: Dense, call: LayerCall) -> None:
-        followed[layer].add(call)
+        for error in followed[layer]:
+            error.add(call)
 
     samples = measured.samples
     few = [sample for sample, _ in measured.seen[-min(_SAMPLES, samples.few) :]]
@@ -107,4 +127,7 @@ def coherences(
         for group in samples.groups(few):
             prober.run(samples.join(group), len(group) / len(few), visit)
             tick(len(group))
-    return {layer: coherence.factor for layer, coherence in followed.items()}
+    return {
+        layer: Coherence(list(errors[layer]), [error.factor for error in followed[layer]])
+        for layer in followed
+    }

@@ -86,14 +86,14 @@ class Probes:
         lost = _tails(components.square().sum(0) * outer.square().sum(0))
         return _loss(joint, apart, lost).flip(0).cummax(0).values.flip(0)
 
-    def typical_error(self) -> Tensor:
-        """What a block of a middling rank gets wrong, as (outputs, values in a patch)."""
-        factors = self._plain_factors()[-1]
+    def errors(self) -> dict[int, Tensor]:
+        """What a block gets wrong at rank 0 and at a middling rank, as (outputs, patch values)."""
+        rank = max(self._factors)
         if self._weight.ndim == 2:
             rank = max(1, round(_HIGHEST * self._every_rank[-1]))
-            factors = [factor[:, :rank] for factor in factors]
-        _, error = _errors(self._weight, [factors])
-        return error.flatten(1)
+        factors = [factor[:, :rank] for factor in self._plain_factors()[-1]]
+        whole, rest = _errors(self._weight, [factors])
+        return {0: whole.flatten(1), rank: rest.flatten(1)}
 
     def _plain_factors(self) -> list[Factors]:
         """Those of the weight itself."""

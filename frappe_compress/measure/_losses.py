@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from frappe_compress._settings import Settings
 from frappe_compress.blocks._layout import Dense, Layout, dense_groups
-from frappe_compress.measure._coherence import coherences
+from frappe_compress.measure._coherence import Coherence, Errors, coherences
 from frappe_compress.measure._curves import Probes
 from frappe_compress.measure._sensitivity import Measured
 
@@ -31,8 +31,9 @@ class Losses:
         self._layers = layers
         self._measured = measured
         self._settings = settings
+        self._corrections = dict.fromkeys(layers, 1.0)
         self._curves: dict[tuple[Dense, Layout], np.ndarray] = {}
-        errors: dict[Dense, Tensor] = {}
+        errors: dict[Dense, Errors] = {}
         total = sum(layer.weight.numel() for layer in layers.values())
         with settings.progress.stage("trying ranks", total) as tick:
             for layer in layers.values():
@@ -40,19 +41,29 @@ class Losses:
                 probes = self._probes(layer, layout)
                 self._curves[layer, layout] = self._curve(layer, layout, probes)
                 if probes and measured is not None:
-                    errors[layer] = torch.stack([group.typical_error() for group in probes])
+                    errors[layer] = _joined([group.errors() for group in probes])
                 tick(layer.weight.numel())
-        factors = {} if measured is None else coherences(model, errors, measured, settings)
-        self._factors = {name: factors.get(layer, 1.0) for name, layer in layers.items()}
+        self._coherences: dict[Dense, Coherence] = {}
+        if measured is not None:
+            self._coherences = coherences(model, errors, measured, settings)
+        for (layer, _), curve in self._curves.items():
+            self._add_up(layer, curve)
 
     def at(self, name: str, rank: int, form: str, int8: bool) -> float:
         layer = self._layers[name]
         layout = Layout.of(layer, form)
         if (layer, layout) not in self._curves:
-            self._curves[layer, layout] = self._curve(layer, layout, self._probes(layer, layout))
+            curve = self._curve(layer, layout, self._probes(layer, layout))
+            self._add_up(layer, curve)
+            self._curves[layer, layout] = curve
         loss, rounding = self._curves[layer, layout][:, min(rank, layout.largest_saving_rank)]
-        loss *= self._factors[name]  # errors from rounding are independent, and get no factor
+        loss *= self._corrections[name]
         return float(loss + rounding if int8 else loss)
+
+    def _add_up(self, layer: Dense, curve: np.ndarray) -> None:
+        """Scale the loss in float by the layer's coherence. Errors of rounding are independent."""
+        if layer in self._coherences:
+            curve[0] = self._coherences[layer].scale(curve[0])
 
     def _probes(self, layer: Dense, layout: Layout) -> list[Probes]:
         """Those of each group, or none if the outputs do not depend on the layer."""
@@ -98,10 +109,14 @@ class Losses:
             if lost <= max(_WRONG * expected, floor):
                 continue
             if stop - start == 1:
-                self._factors[names[start]] *= lost / max(expected, 1e-30)
+                self._corrections[names[start]] *= lost / max(expected, 1e-30)
                 wrong.append(names[start])
             else:
                 middle = (start + stop) // 2
                 known[middle] = measure(middle)
                 pending += [(start, middle), (middle, stop)]
         return wrong
+
+
+def _joined(groups: list[Errors]) -> Errors:
+    return {rank: torch.stack([errors[rank] for errors in groups]) for rank in groups[0]}
