@@ -82,6 +82,7 @@ SWITCHES = {
         "measure._curves._loss", lambda joint, *_: joint, ("wnet",)
     ),
     "more samples along a chain": Switch("fit._sequential.find_chain", lambda *_: [], ("yolo",)),
+    "filters of rare classes": Switch("measure._losses.rare_filters", lambda _: {}, ("yolo",)),
     "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
     "penalty for rounding, in int8": Switch(
         "cp._regression.ROUNDING", 1e-9, ("resnet20",), int8=True

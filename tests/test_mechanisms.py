@@ -22,6 +22,7 @@ from frappe_compress.sampling import _samples
 from tests.helpers import digits, ranks, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")
+LOW = fc.Frappe(max_rank=4)
 
 
 @pytest.fixture
@@ -199,6 +200,43 @@ def test_a_detectors_rare_positives_count_without_a_hint(on_and_off):
 
     on, off = on_and_off(on_objects, _emphasis, "find_gates", lambda values: None)
     assert on < 0.3 * off
+
+
+def two_lively_channels():
+    return torch.randn(256, 24, 6, 6) * torch.tensor([3, 3, *[0.01] * 22]).view(24, 1, 1)
+
+
+@pytest.mark.parametrize("kernel", [1, 3])
+@pytest.mark.parametrize("forward", [None, lambda model, x: model(x).sigmoid().flatten(2)])
+def test_classes_that_the_samples_never_show_keep_their_filters(on_and_off, kernel, forward):
+    head = nn.Conv2d(24, 24, kernel)
+    nn.init.orthogonal_(head.weight)
+    nn.init.constant_(head.bias, -6)
+    objects = 9 * head.weight.detach()  # each switches one class on
+
+    def classes_found():
+        small = nn.Sequential(copy.deepcopy(head))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "no layer was replaced")
+            fc.compress(small, rank=LOW, calibration=two_lively_channels(), forward=forward)
+        return int((small(objects).flatten(1).diagonal() > 0).sum())
+
+    on, off = on_and_off(classes_found, _losses, "rare_filters", lambda measured: {})
+    assert on == 24 and off < 12
+
+
+def test_a_last_layer_is_not_guarded_if_no_output_is_off():
+    model = nn.Sequential(nn.Conv2d(24, 24, 1))
+    nn.init.constant_(model[0].bias, -6)
+    fc.compress(model, rank=LOW, calibration=two_lively_channels(), forward=lambda m, x: m(x) + 6)
+    assert ranks(model) == {"0": 4}
+
+
+def test_quiet_channels_of_a_hidden_layer_are_not_taken_for_classes():
+    model = nn.Sequential(nn.Conv2d(24, 24, 1), nn.Conv2d(24, 24, 1))
+    nn.init.constant_(model[0].bias, -6)
+    fc.compress(model, "0*", rank=LOW, calibration=two_lively_channels())
+    assert ranks(model) == {"0": 4}
 
 
 def test_a_detectors_signal_is_what_no_constant_output_can_give():

@@ -119,6 +119,27 @@ class Probes:
         roundings = self._weight.ndim - 1
         return np.asarray(ROUNDING * roundings * np.interp(self._every_rank, ranks, energies))
 
+    def missed(self, shares: Tensor) -> np.ndarray:
+        """The loss on inputs that the samples lack.
+
+        Nothing is known of those, so it is the relative squared error of the filters themselves.
+        ``shares`` says how much each output's filter counts.
+        """
+        shares = shares.to(self._weight.device).double()
+        probes = self._plain_factors()
+        if self._weight.ndim == 2:  # the error at a rank is the sum of the later components
+            ((outer, inner),) = probes
+            overlaps = ((outer.T * shares) @ outer) * (inner.T @ inner)
+            errors = overlaps.flip(0, 1).cumsum(0).cumsum(1).diagonal().flip(0).tolist()
+            ranks = list(range(len(errors) + 1))
+        else:
+            changes = _errors(self._weight, probes)
+            squares = [change.double().flatten(1).square().sum(1) for change in changes]
+            errors = [float(shares @ filters) for filters in squares]
+            ranks = [0, *self._factors, len(self._every_rank)]
+        losses = np.minimum.accumulate([*errors, 0]) * float(shares.sum()) / (errors[0] or 1)
+        return np.asarray(np.interp(self._every_rank, ranks, losses))
+
 
 def _errors(tensor: Tensor, probes: Iterable[Factors]) -> Iterator[Tensor]:
     """At rank 0, and with the factors of each probe."""

@@ -12,6 +12,7 @@ from frappe_compress._settings import Settings
 from frappe_compress.blocks._layout import Dense, Layout, dense_groups
 from frappe_compress.measure._coherence import Coherence, Errors, coherences
 from frappe_compress.measure._curves import Probes
+from frappe_compress.measure._rare import rare_filters
 from frappe_compress.measure._sensitivity import Measured
 
 _WRONG = 1.5  # a measured loss this many times its estimate shows that the estimate was wrong
@@ -32,6 +33,7 @@ class Losses:
         self._measured = measured
         self._settings = settings
         self._corrections = dict.fromkeys(layers, 1.0)
+        self._rare = rare_filters(measured) if measured else {}
         self._curves: dict[tuple[Dense, Layout], np.ndarray] = {}
         errors: dict[Dense, Errors] = {}
         total = sum(layer.weight.numel() for layer in layers.values())
@@ -56,8 +58,9 @@ class Losses:
             curve = self._curve(layer, layout, self._probes(layer, layout))
             self._add_up(layer, curve)
             self._curves[layer, layout] = curve
-        loss, rounding = self._curves[layer, layout][:, min(rank, layout.largest_saving_rank)]
-        loss *= self._corrections[name]
+        curve = self._curves[layer, layout]
+        seen, rounding, missed = curve[:, min(rank, layout.largest_saving_rank)]
+        loss = (seen + missed) * self._corrections[name]
         return float(loss + rounding if int8 else loss)
 
     def _add_up(self, layer: Dense, curve: np.ndarray) -> None:
@@ -82,12 +85,14 @@ class Losses:
         ]
 
     def _curve(self, layer: Dense, layout: Layout, probes: list[Probes]) -> np.ndarray:
-        """Two rows over the ranks: the loss in float, and what int8 adds to it."""
-        curve = np.zeros((2, layout.largest_saving_rank + 1))
+        """Three rows over the ranks: the loss in float, and what int8 and rare classes add."""
+        curve = np.zeros((3, layout.largest_saving_rank + 1))
         for group, probe in enumerate(probes):
             pairs = self._measured.layers[layer].pairs(group) if self._measured else None
             curve[0] += probe.losses(pairs)
             curve[1] += probe.rounding()
+            if layer in self._rare:
+                curve[2] += probe.missed(self._rare[layer][group])
         return curve
 
     def correct(self, estimates: Mapping[str, float], measure: Callable[[int], float]) -> list[str]:

@@ -153,6 +153,16 @@ class Sensitivity:
         self._pairs.append(Pairs(drawn.rows.bfloat16(), patches.bfloat16()))  # half the memory
         return drawn.importance
 
+    def mean_output(self) -> Tensor:
+        """As (groups, outputs)."""
+        filters = dense_groups(self.layer, self.layout.shape).flatten(2)
+        mean = filters.new_zeros(filters.shape[:2])
+        if self.mean is not None:
+            mean += (filters * self.mean).sum(2)
+        if self.layer.bias is not None:
+            mean += self.layer.bias.detach().view_as(mean)
+        return mean
+
     def _count(self, positions: int, share: float) -> int:
         wanted = min(positions, _PATCH_VALUES // patch_size(self.layer))
         return max(int(wanted * share), min(16, wanted), 1)

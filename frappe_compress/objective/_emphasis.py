@@ -22,6 +22,11 @@ _UNLIKE = 10.0  # the factor between two deviations that cannot be of one kind
 _FEWEST = 8  # values of a channel, below which its deviation is not known
 
 
+def is_off(typical: Tensor) -> Tensor:
+    """Whether channels with these typical values look like logits that are mostly off."""
+    return (typical < _OFF) & (typical > _LOWEST)
+
+
 def change_of(got: Tensor, dense: Tensor) -> Tensor:
     """An output of another shape counts as lost altogether."""
     if got.shape != dense.shape:
@@ -37,6 +42,7 @@ class _Output:
     level: float = 1.0  # the mean activity of the gates
     energy: float = 1.0  # of the weighted signal in one value, on average
     axis: int = 1  # of a map's channels
+    rare: bool = False  # whether some channel, as a logit or a probability, is usually off
     restored: bool = False  # whether it mostly repeats the input
     means: Tensor | None = None  # of each channel, unless their number varies
     scales: Tensor | None = None  # the deviation by which each channel's errors are judged
@@ -110,6 +116,11 @@ class Emphasis:
         """What each output was taken for, in words."""
         return [output.kind for output in self._outputs]
 
+    @property
+    def rare(self) -> bool:
+        """Whether some outputs may stand for classes that the samples seldom show."""
+        return any(output.rare for output in self._outputs)
+
     def gates(self, index: int) -> tuple[int, Tensor | None]:
         """One output's axis of channels, and which of those decide whether a position matters."""
         return self._outputs[index].axis, self._outputs[index].gates
@@ -153,7 +164,10 @@ def _channel_axis(value: Tensor) -> int:
 
 
 def _describe(values: list[Tensor], batches: Sequence[Batch], classes: bool) -> _Output:
-    output = _Output(classes=True) if classes else _as_values(values)
+    if classes:
+        output = _Output(classes=True, rare=_any_off(_channels(values, 1)))
+    else:
+        output = _as_values(values)
     signal = 0.0
     repeats = 0.0
     for value, batch in zip(values, batches, strict=True):
@@ -176,10 +190,16 @@ def _as_values(values: list[Tensor]) -> _Output:
         if masks is not None:
             off, gates = masks
             level = sum(float(_activity(value, gates).mean()) for value in maps) / len(maps)
-            output = replace(output, off=off, gates=gates, level=level)
+            output = replace(output, off=off, gates=gates, level=level, rare=True)
             return _with_gated_scales(output, values)
     rows = _channels(values, axis)
-    return replace(output, means=rows.mean(1), scales=_deviations(rows))
+    return replace(output, means=rows.mean(1), scales=_deviations(rows), rare=_any_off(rows))
+
+
+def _any_off(rows: Tensor) -> bool:
+    means = rows.mean(1)
+    probabilities = (rows.amin(1) >= 0) & (rows.amax(1) <= 1)
+    return bool(is_off(torch.where(probabilities, means.logit(), means)).any())
 
 
 def _channels(values: list[Tensor], axis: int) -> Tensor:
@@ -244,7 +264,7 @@ def find_gates(values: list[Tensor]) -> tuple[Tensor, Tensor] | None:
         return None
     ordered = rows.sort(1).values
     middle = ordered[:, rows.shape[1] // 2]
-    off = (middle < _OFF) & (middle > _LOWEST)
+    off = is_off(middle)
     # The gates are the channels with the widest swing from off to on, such as objectness.
     swing = torch.where(off, ordered[:, -1].clamp_max(0) - middle, 0)
     if not swing.max() > -_OFF / 2:
