@@ -1,8 +1,8 @@
 """Each mechanism that accuracy rests on, switched off in turn.
 
 A cell is the distance from the dense model on inputs that compress did not get, as a multiple of
-the mean of three seeds with nothing off. No test input is used. Finished runs are kept in the
-output folder, so a stopped run resumes.
+the mean of three seeds with nothing off. Only a mechanism for what those inputs cannot show is also
+scored on the test set. Finished runs are kept in the output folder, so a stopped run resumes.
 """
 
 import argparse
@@ -47,6 +47,12 @@ class Switch(NamedTuple):
     replacement: Any
     networks: tuple[str, ...]
     int8: bool = False
+    scored: bool = False
+
+
+class Result(NamedTuple):
+    distance: float
+    score: float | None
 
 
 def no_metric(sensitivity: Any, group: int, like: Tensor) -> Tensor:
@@ -82,7 +88,9 @@ SWITCHES = {
         "measure._curves._loss", lambda joint, *_: joint, ("wnet",)
     ),
     "more samples along a chain": Switch("fit._sequential.find_chain", lambda *_: [], ("yolo",)),
-    "filters of rare classes": Switch("measure._losses.rare_filters", lambda _: {}, ("yolo",)),
+    "filters of rare classes": Switch(
+        "measure._losses.rare_filters", lambda _: {}, ("yolo",), scored=True
+    ),
     "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
     "penalty for rounding, in int8": Switch(
         "cp._regression.ROUNDING", 1e-9, ("resnet20",), int8=True
@@ -102,6 +110,7 @@ class Case:
         if name in CIFAR:
             self.held = images(cifar10(args.data).validation, 2000)
         self.dense = self.answers(self.net.model)
+        self.scored = any(switch.scored and name in switch.networks for switch in SWITCHES.values())
 
     def compress(self, seed: int = 0) -> nn.Module:
         model = copy.deepcopy(self.net.model)
@@ -132,7 +141,7 @@ class Case:
         ]
         return float(torch.stack(divergences).mean())
 
-    def run(self, label: str, switch: Switch | None, seed: int, int8: bool) -> float:
+    def run(self, label: str, switch: Switch | None, seed: int, int8: bool) -> Result:
         path = self.folder / f"ablation {self.net.name}, {label}, {seed}, {int8}.json"
         if not path.exists():
             off = nullcontext()
@@ -145,22 +154,38 @@ class Case:
                 options: dict[str, Any] = {"precision": "int8", "calibration": self.given}
                 fc.export_onnx(model, self.given[:1], file, **options)  # type: ignore[arg-type]
                 model = Deployed(file)
-            path.write_text(json.dumps(self.distance(model)), encoding="utf-8")
-        return float(json.loads(path.read_text(encoding="utf-8")))
+            path.write_text(json.dumps(self.judge(model)), encoding="utf-8")
+        return Result(*json.loads(path.read_text(encoding="utf-8")))
+
+    def judge(self, model: Model) -> Result:
+        score = None
+        if self.scored:
+            dense_outputs, _ = self.net.as_built(self.folder)
+            score, _ = self.net.judge(model, dense_outputs)
+        return Result(self.distance(model), score)
+
+
+def scores(results: list[Result]) -> str:
+    return ", ".join(f"{result.score:.2f}" for result in results)
 
 
 def column(name: str, args: argparse.Namespace) -> list[str]:
     case = Case(name, args)
     count = 1 if name == "crepe" else len(SEEDS)  # each of its runs takes minutes
     seeds = [case.run("nothing", None, seed, False) for seed in SEEDS[:count]]
-    usual = statistics.fmean(seeds)
-    cells = [f"{min(seeds) / usual:.2f} to {max(seeds) / usual:.2f}" if count > 1 else ""]
+    distances = [result.distance for result in seeds]
+    usual = statistics.fmean(distances)
+    cells = [f"{min(distances) / usual:.2f} to {max(distances) / usual:.2f}" if count > 1 else ""]
     for label, switch in SWITCHES.items():
         if name not in switch.networks and not args.everywhere:
             cells.append("")
             continue
-        on = case.run("nothing", None, 0, True) if switch.int8 else usual
-        cells.append(f"{case.run(label, switch, 0, switch.int8) / on:.2f}")
+        on = case.run("nothing", None, 0, True).distance if switch.int8 else usual
+        cell = f"{case.run(label, switch, 0, switch.int8).distance / on:.2f}"
+        if switch.scored and case.scored:
+            without = [case.run(label, switch, seed, switch.int8) for seed in SEEDS]
+            cell += f", and scores of {scores(without)} against {scores(seeds)}"
+        cells.append(cell)
     return cells
 
 

@@ -43,7 +43,7 @@ _MOST_COMPARED = 2048  # samples of a rule's own data
 _MOST_ELEMENTS = 2**27  # in those samples, or in their outputs
 # Values in a batch's layers: in all, as a backward pass holds them; in the largest one, where the
 # allocator still reuses memory; and those alive at once, in a batch that blocks are solved on.
-_BACKWARD_VALUES, _STREAMED_VALUES, HELD_VALUES = 2**26, 7.5e6, 150_000_000
+_BACKWARD_VALUES, _STREAMED_VALUES, HELD_VALUES = 2**26, 7.5e6, 140_000_000
 _UNVOUCHED = (
     "nothing in the model vouches for the guessed scale of its inputs; "
     "pass one real batch as example_input="
