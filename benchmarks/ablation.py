@@ -1,8 +1,9 @@
 """Each mechanism that accuracy rests on, switched off in turn.
 
 A cell is the distance from the dense model on inputs that compress did not get, as a multiple of
-the mean of three seeds with nothing off. Only a mechanism for what those inputs cannot show is also
-scored on the test set. Finished runs are kept in the output folder, so a stopped run resumes.
+the mean of three seeds with nothing off. Unless its effect is clear at once, a switch gets the
+three seeds too. Only a mechanism for what those inputs cannot show is scored on the test set.
+Finished runs are kept in the output folder, so a stopped run resumes.
 """
 
 import argparse
@@ -28,16 +29,16 @@ from recipes.common import arguments, header, images, row
 # name: the share of the MACs, and the calibration inputs that compress gets
 CASES = {
     "resnet20": (1 / 3, 1024),
-    "resnet56": (1 / 3, 1024),
     "squeezenet": (2 / 3, 320),
     "resnet18": (1 / 2, 320),
     "dncnn": (1 / 3, 192),
     "yolo": (2 / 3, 80),
     "wnet": (1 / 2, 17),
     "crepe": (1 / 8, 768),
-    "lite0": (0.95, 320),
 }
+CIFAR_HELD = 20_000  # the networks know these images, so a few of them make up most of the KL
 SEEDS = (0, 1, 2)
+CLEAR = 1.5  # times the usual distance; no change of seed has come near it
 
 
 class Switch(NamedTuple):
@@ -71,23 +72,21 @@ SWITCHES = {
     "output metric": Switch(
         "measure._sensitivity.Sensitivity.metric", no_metric, ("resnet20", "dncnn")
     ),
-    "importance of positions": Switch("measure._sensitivity._EVEN_SHARE", 1e4, ("yolo",)),
-    "restored variance": Switch("fit._layer._MOST_GAIN", 1.0, ("squeezenet",)),
+    "restored variance": Switch("fit._layer._MOST_GAIN", 1.0, ("resnet18",)),
     "prior on the weight": Switch("fit._layer._PRIOR", 0.0, ("resnet18",)),
-    "damping of few samples": Switch("measure._sensitivity._SCARCE_DAMPING", 0.0, ("resnet18",)),
-    "repair of residual sums": Switch(
-        "fit._sequential.trace", no_sums, ("resnet20", "resnet56", "resnet18")
-    ),
+    "repair of residual sums": Switch("fit._sequential.trace", no_sums, ("resnet20",)),
     "losses on held-out samples": Switch(
-        "measure._sensitivity.Sensitivity.pairs", lambda *_: None, ("resnet18",)
+        "measure._sensitivity.Sensitivity.pairs", lambda *_: None, ("dncnn", "yolo")
     ),
     "errors that add up under pooling": Switch(
-        "measure._losses.coherences", lambda *_: {}, ("squeezenet", "lite0", "yolo")
+        "measure._losses.coherences", lambda *_: {}, ("squeezenet",)
     ),
     "errors that stop cancelling": Switch(
-        "measure._curves._loss", lambda joint, *_: joint, ("wnet",)
+        "measure._curves._loss", lambda joint, *_: joint, ("dncnn", "wnet")
     ),
-    "more samples along a chain": Switch("fit._sequential.find_chain", lambda *_: [], ("yolo",)),
+    "more samples along a chain": Switch(
+        "fit._sequential.find_chain", lambda *_: [], ("squeezenet", "yolo")
+    ),
     "filters of rare classes": Switch(
         "measure._losses.rare_filters", lambda _: {}, ("yolo",), scored=True
     ),
@@ -108,7 +107,8 @@ class Case:
         self.given = self.net.calibration[:count]
         self.held = self.net.calibration[count:]
         if name in CIFAR:
-            self.held = images(cifar10(args.data).validation, 2000)
+            train = cifar10(args.data).train
+            self.held = images(train, len(train.images))[-CIFAR_HELD:].clone()
         self.dense = self.answers(self.net.model)
         self.scored = any(switch.scored and name in switch.networks for switch in SWITCHES.values())
 
@@ -181,9 +181,11 @@ def column(name: str, args: argparse.Namespace) -> list[str]:
             cells.append("")
             continue
         on = case.run("nothing", None, 0, True).distance if switch.int8 else usual
-        cell = f"{case.run(label, switch, 0, switch.int8).distance / on:.2f}"
+        without = [case.run(label, switch, 0, switch.int8)]
+        if without[0].distance < CLEAR * on:
+            without = [case.run(label, switch, seed, switch.int8) for seed in SEEDS[:count]]
+        cell = ", ".join(f"{result.distance / on:.2f}" for result in without)
         if switch.scored and case.scored:
-            without = [case.run(label, switch, seed, switch.int8) for seed in SEEDS]
             cell += f", and scores of {scores(without)} against {scores(seeds)}"
         cells.append(cell)
     return cells
