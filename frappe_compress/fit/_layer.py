@@ -44,19 +44,19 @@ class Targets:
 
     Attributes
     ----------
-    weights
-        How much each position counts.
+    weight
+        How much each position counts. It is more than 1 if the output had too few of them.
     values
         As (groups, positions, outputs of a group).
     """
 
     shape: torch.Size
     positions: Tensor
-    weights: Tensor
+    weight: float
     values: Tensor
 
     def __getitem__(self, rows: slice) -> Targets:
-        return Targets(self.shape, self.positions[rows], self.weights[rows], self.values[:, rows])
+        return Targets(self.shape, self.positions[rows], self.weight, self.values[:, rows])
 
 
 class _Problem(NamedTuple):
@@ -119,7 +119,7 @@ class LayerFit:
                 features = sample_patches(self.layer, input, piece.positions, piece.shape)
             if self._moments is None:
                 self._moments = Moments(features, piece.values)
-            self._moments.add(features, piece.values, piece.weights)
+            self._moments.add(features, piece.values, piece.weight)
 
     def solve(self) -> None:
         groups, biases = zip(*map(self._solve, range(len(self._weights))), strict=True)
@@ -144,10 +144,9 @@ class LayerFit:
         if not self._too_large:
             return
         input, targets = self._affordable(input, targets)
-        count = float(targets.weights.sum() ** 2 / targets.weights.square().sum())
         outputs, *sides = self._weights.shape[1:]
         unknowns = self._rank * (1 + sum(sides) / outputs)
-        prior = self._prior * unknowns / count
+        prior = self._prior * unknowns / len(targets.positions)
         steps = math.ceil(_SAMPLED_STEPS * self._settings.effort)
         for group, (whitening, start) in enumerate(starts):
 
@@ -155,11 +154,9 @@ class LayerFit:
                 groups = list(self._factors)
                 groups[group] = [groups[group][0], *inner]
                 values = component_values(self.layer, self._form, groups, forward, input)
-                return self._scaled(
-                    sample_rows(self.layer, values, targets.positions)[group], targets
-                )
+                return self._scaled(sample_rows(self.layer, values, targets.positions)[group])
 
-            wanted = self._scaled(targets.values[group] - self._own_bias(group), targets)
+            wanted = self._scaled(targets.values[group] - self._own_bias(group))
             weight = self._weights[group]
             factors = regress_on_samples(features, wanted, weight, whitening, prior, start, steps)
             self._factors[group] = balance(factors)
@@ -176,12 +173,11 @@ class LayerFit:
         rows = int((targets.positions < samples * places).sum())
         return (input[:samples], targets[:rows]) if rows else (input, targets)
 
-    def _scaled(self, rows: Tensor, targets: Targets) -> Tensor:
-        """So that a sum of squares is a weighted mean, without what a fitted bias takes up."""
-        shares = (targets.weights / targets.weights.sum()).to(rows.dtype)
+    def _scaled(self, rows: Tensor) -> Tensor:
+        """So that a sum of squares is a mean, without what a fitted bias takes up."""
         if not self._keeps_bias:
-            rows = rows - shares @ rows
-        return rows * shares.sqrt()[:, None]
+            rows = rows - rows.mean(0)
+        return rows / math.sqrt(len(rows))
 
     def _solve(self, group: int) -> tuple[Factors, Tensor]:
         assert self._moments is not None
