@@ -2,7 +2,7 @@
 
 A cell is the distance from the dense model on inputs that compress did not get, as a multiple of
 the mean of three seeds with nothing off. Unless its effect is clear at once, a switch gets the
-three seeds too. Only a mechanism for what those inputs cannot show is scored on the test set.
+three seeds too. The detector is also scored on its test set, as its distance hides rare classes.
 Finished runs are kept in the output folder, so a stopped run resumes.
 """
 
@@ -48,7 +48,6 @@ class Switch(NamedTuple):
     replacement: Any
     networks: tuple[str, ...]
     int8: bool = False
-    scored: bool = False
 
 
 class Result(NamedTuple):
@@ -87,9 +86,7 @@ SWITCHES = {
     "more samples along a chain": Switch(
         "fit._sequential.find_chain", lambda *_: [], ("squeezenet", "yolo")
     ),
-    "filters of rare classes": Switch(
-        "measure._losses.rare_filters", lambda _: {}, ("yolo",), scored=True
-    ),
+    "filters of rare classes": Switch("measure._losses.rare_filters", lambda _: {}, ("yolo",)),
     "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
     "penalty for rounding, in int8": Switch(
         "cp._regression.ROUNDING", 1e-9, ("resnet20",), int8=True
@@ -110,7 +107,7 @@ class Case:
             train = cifar10(args.data).train
             self.held = images(train, len(train.images))[-CIFAR_HELD:].clone()
         self.dense = self.answers(self.net.model)
-        self.scored = any(switch.scored and name in switch.networks for switch in SWITCHES.values())
+        self.scored = name == "yolo"
 
     def compress(self, seed: int = 0) -> nn.Module:
         model = copy.deepcopy(self.net.model)
@@ -185,7 +182,7 @@ def column(name: str, args: argparse.Namespace) -> list[str]:
         if without[0].distance < CLEAR * on:
             without = [case.run(label, switch, seed, switch.int8) for seed in SEEDS[:count]]
         cell = ", ".join(f"{result.distance / on:.2f}" for result in without)
-        if switch.scored and case.scored:
+        if case.scored:
             cell += f", and scores of {scores(without)} against {scores(seeds)}"
         cells.append(cell)
     return cells
