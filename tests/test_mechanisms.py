@@ -171,6 +171,24 @@ def test_a_wrong_estimate_is_found_and_the_plan_made_again(trained, monkeypatch)
     assert on < 0.5 * off
 
 
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a fit counts all positions alike")
+def test_a_detectors_rare_positives_count_without_a_hint(on_and_off):
+    inputs = torch.randn(256, 12, 10, 10)
+    objects = torch.rand(256, 1, 10, 10) < 0.02
+    inputs[:, :1] = 14 * objects - 11.0
+    inputs[:, 1:4] *= objects  # what describes an object is silent in the background
+    inputs[:, 4:] *= ~objects
+    model = nn.Sequential(nn.Conv2d(12, 12, 1, bias=False))
+    model[0].weight.data[0, :, 0, 0], model[0].weight.data[1:, 0] = torch.eye(12)[0], 0
+
+    def on_objects():
+        small = fc.compress(copy.deepcopy(model), "0", rank=4, calibration=inputs[64:])
+        return relative(*((m(inputs[:64]) * objects[:64])[:, 1:] for m in (small, model)))
+
+    on, off = on_and_off(on_objects, _emphasis, "find_gates", lambda values: None)
+    assert on < 0.3 * off
+
+
 def two_lively_channels():
     return torch.randn(256, 24, 6, 6) * torch.tensor([3, 3, *[0.01] * 22]).view(24, 1, 1)
 
