@@ -34,11 +34,10 @@ def test_patches_times_filters_give_the_convolutions_outputs(case):
 
 def test_running_moments_equal_those_of_all_the_data():
     x = torch.randn(1, 90, 400).double() + torch.arange(90)[:, None]
-    y, weights = torch.randn(1, 90, 3).double(), torch.empty(90).double()
+    y, weights = torch.randn(1, 90, 3).double(), torch.rand(90).double()
     moments = Moments(x[:, :10], y[:, :10])
-    for rows, weight in ((slice(10), 0.3), (slice(10, 60), 1.0), (slice(60, 90), 2.5)):
-        weights[rows] = weight
-        moments.add(x[:, rows], y[:, rows], weight)
+    for rows in (slice(10), slice(10, 60), slice(60, 90)):
+        moments.add(x[:, rows], y[:, rows], weights[rows])
     both = torch.cat([x[0], y[0]], 1)
     expected, (xx, yx, yy) = both.T.cov(correction=0, aweights=weights), moments.covariances(0)
     torch.testing.assert_close(torch.cat([xx, yx]), expected[:, :400])

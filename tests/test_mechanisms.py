@@ -88,6 +88,20 @@ def test_the_metric_spends_rank_on_the_outputs_that_are_read(on_and_off):
     assert on < 0.5 * off
 
 
+def test_positions_that_are_read_get_the_attention(on_and_off):
+    class Corner(nn.Sequential):
+        def forward(self, x):
+            return self[0](x)[:, :, :2, :2]
+
+    inputs = 2 * torch.randn(192, 12, 8, 8)
+    inputs[:, 2:, :2, :2] = 0  # two channels suffice there, but nowhere else
+    model = Corner(nn.Conv2d(12, 12, 1))
+    on, off = on_and_off(
+        lambda: error(model, inputs, layer="0", rank=2), _sensitivity, "_EVEN_SHARE", 1e4
+    )
+    assert on < 0.7 * off
+
+
 def misjudgement(model, inputs, name, rank):
     """The factor between a layer's measured loss and the estimate of it."""
     ratios = []
@@ -171,7 +185,6 @@ def test_a_wrong_estimate_is_found_and_the_plan_made_again(trained, monkeypatch)
     assert on < 0.5 * off
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a fit counts all positions alike")
 def test_a_detectors_rare_positives_count_without_a_hint(on_and_off):
     inputs = torch.randn(256, 12, 10, 10)
     objects = torch.rand(256, 1, 10, 10) < 0.02

@@ -44,19 +44,19 @@ class Targets:
 
     Attributes
     ----------
-    weight
-        How much each position counts. It is more than 1 if the output had too few of them.
+    weights
+        How much each position counts.
     values
         As (groups, positions, outputs of a group).
     """
 
     shape: torch.Size
     positions: Tensor
-    weight: float
+    weights: Tensor
     values: Tensor
 
     def __getitem__(self, rows: slice) -> Targets:
-        return Targets(self.shape, self.positions[rows], self.weight, self.values[:, rows])
+        return Targets(self.shape, self.positions[rows], self.weights[rows], self.values[:, rows])
 
 
 class _Problem(NamedTuple):
@@ -119,7 +119,7 @@ class LayerFit:
                 features = sample_patches(self.layer, input, piece.positions, piece.shape)
             if self._moments is None:
                 self._moments = Moments(features, piece.values)
-            self._moments.add(features, piece.values, piece.weight)
+            self._moments.add(features, piece.values, piece.weights)
 
     def solve(self) -> None:
         groups, biases = zip(*map(self._solve, range(len(self._weights))), strict=True)
@@ -144,9 +144,10 @@ class LayerFit:
         if not self._too_large:
             return
         input, targets = self._affordable(input, targets)
+        count = float(targets.weights.sum() ** 2 / targets.weights.square().sum())
         outputs, *sides = self._weights.shape[1:]
         unknowns = self._rank * (1 + sum(sides) / outputs)
-        prior = self._prior * unknowns / len(targets.positions)
+        prior = self._prior * unknowns / count
         steps = math.ceil(_SAMPLED_STEPS * self._settings.effort)
         for group, (whitening, start) in enumerate(starts):
 
@@ -154,9 +155,11 @@ class LayerFit:
                 groups = list(self._factors)
                 groups[group] = [groups[group][0], *inner]
                 values = component_values(self.layer, self._form, groups, forward, input)
-                return self._scaled(sample_rows(self.layer, values, targets.positions)[group])
+                return self._scaled(
+                    sample_rows(self.layer, values, targets.positions)[group], targets
+                )
 
-            wanted = self._scaled(targets.values[group] - self._own_bias(group))
+            wanted = self._scaled(targets.values[group] - self._own_bias(group), targets)
             weight = self._weights[group]
             factors = regress_on_samples(features, wanted, weight, whitening, prior, start, steps)
             self._factors[group] = balance(factors)
@@ -173,11 +176,12 @@ class LayerFit:
         rows = int((targets.positions < samples * places).sum())
         return (input[:samples], targets[:rows]) if rows else (input, targets)
 
-    def _scaled(self, rows: Tensor) -> Tensor:
-        """So that a sum of squares is a mean, without what a fitted bias takes up."""
+    def _scaled(self, rows: Tensor, targets: Targets) -> Tensor:
+        """So that a sum of squares is a weighted mean, without what a fitted bias takes up."""
+        shares = (targets.weights / targets.weights.sum()).to(rows.dtype)
         if not self._keeps_bias:
-            rows = rows - rows.mean(0)
-        return rows / math.sqrt(len(rows))
+            rows = rows - shares @ rows
+        return rows * shares.sqrt()[:, None]
 
     def _solve(self, group: int) -> tuple[Factors, Tensor]:
         assert self._moments is not None

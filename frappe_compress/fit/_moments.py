@@ -30,21 +30,20 @@ class Moments:
         self._yy = x.new_zeros(groups, outputs)
         self._weight = self._squared = 0.0
 
-    def add(self, x: Tensor, y: Tensor, weight: float) -> None:
-        """Each of these samples counts ``weight`` times."""
-        samples = x.shape[1]
-        x = x - self._origins[0]
-        y = y - self._origins[1]
+    def add(self, x: Tensor, y: Tensor, weights: Tensor) -> None:
+        root = weights.to(x.dtype).sqrt()
+        x = (x - self._origins[0]).mul_(root[:, None])
+        y = (y - self._origins[1]).mul_(root[:, None])
         for group, (features, targets) in enumerate(zip(x, y, strict=True)):
             for start, strip in self._strips.items():
                 rest = features[:, start:]
-                strip[group].addmm_(rest[:, : strip.shape[1]].T, rest, alpha=weight)
-            self._yx[group].addmm_(targets.T, features, alpha=weight)
-        self._x += weight * x.sum(1)
-        self._y += weight * y.sum(1)
-        self._yy += weight * y.square_().sum(1)
-        self._weight += samples * weight
-        self._squared += samples * weight**2
+                strip[group].addmm_(rest[:, : strip.shape[1]].T, rest)
+            self._yx[group].addmm_(targets.T, features)
+        self._x += root @ x
+        self._y += root @ y
+        self._yy += y.square_().sum(1)
+        self._weight += float(weights.sum())
+        self._squared += float(weights.square().sum())
 
     @property
     def count(self) -> float:

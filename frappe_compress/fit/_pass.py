@@ -22,6 +22,7 @@ from frappe_compress.blocks._layout import Dense, outputs_of
 from frappe_compress.data._batch import Batch
 from frappe_compress.fit._layer import LayerFit, Targets
 from frappe_compress.fit._residual import SumWatcher
+from frappe_compress.measure._sensitivity import Importances
 from frappe_compress.model._intercept import Forward, Stop, intercepted
 from frappe_compress.model._patches import per_channel, sample_positions, sample_rows
 
@@ -72,6 +73,8 @@ class Pass:
 
     Attributes
     ----------
+    importance
+        For each sample, that of every output position of the layers for which it is known.
     last
         Whether no batch follows. Until then the layers only gather moments, and stay dense.
     calls
@@ -81,6 +84,7 @@ class Pass:
     fits: Mapping[Dense, LayerFit]
     residual: set[nn.Module]
     generator: torch.Generator
+    importance: list[Importances]
     share: float = 1.0
     last: bool = True
     calls: Counter[nn.Module] | None = None
@@ -111,11 +115,19 @@ class Pass:
 
     def _observe(self, layer: Dense, input: Tensor, output: Tensor) -> _Record:
         count = math.ceil(self.fits[layer].positions * self.share)
-        positions = sample_positions(layer, output, count, self.generator)
-        weight = count / max(len(positions), 1)
-        targets = Targets(output.shape, positions, weight, sample_rows(layer, output, positions))
+        importance = self._importance(layer)
+        positions, weights = sample_positions(layer, output, count, self.generator, importance)
+        targets = Targets(output.shape, positions, weights, sample_rows(layer, output, positions))
         blank = torch.empty_like(output, device="meta")
         return _Record(input.shape, _glimpse(input), blank, targets)
+
+    def _importance(self, layer: Dense) -> Tensor | None:
+        """Of each position in the batch. Samples that were not measured get the mean."""
+        known = [sample[layer] for sample in self.importance if layer in sample]
+        if not known:
+            return None
+        even = torch.full_like(known[0], float(torch.cat(known).mean()))
+        return torch.cat([sample.get(layer, even) for sample in self.importance])
 
     def _record(self, layer: Dense, forward: Forward, input: Tensor) -> Tensor:
         with torch._C.DisableTorchFunction():  # hide our own calls from SumWatcher

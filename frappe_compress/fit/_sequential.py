@@ -26,7 +26,7 @@ from frappe_compress.cp._decompose import fit as decompose
 from frappe_compress.data._batch import Batch
 from frappe_compress.fit._layer import LayerFit
 from frappe_compress.fit._pass import Pass, trace
-from frappe_compress.measure._sensitivity import Measured
+from frappe_compress.measure._sensitivity import Importances, Measured
 from frappe_compress.model._chain import Link, find_chain, input_of
 from frappe_compress.model._cost import profile
 from frappe_compress.model._intercept import rerouted
@@ -76,8 +76,9 @@ class _Fitting:
         # If two layers meet in a sum and only one is replaced, that one has to repair the sum.
         self.residual, self.calls = trace(model, choices, self.example)
         self.profile = profile(model, self.example)
+        self.importances = {id(sample): importances for sample, importances in measured.seen}
         self.total = len(self.samples.fit)
-        first = measured.seen[0]
+        first, _ = measured.seen[0]
         self.room = max(int(self.samples.room("held") / max(first.elements(), 1)), 1)  # samples
 
     def run(self) -> dict[Dense, CPBlock]:
@@ -94,15 +95,18 @@ class _Fitting:
         """It is worth having only if there are more samples than one pass can hold."""
         if self.total <= self.room or not self.samples.source.joinable:
             return []
-        alike = all(sample.outline() == self.example.outline() for sample in self.measured.seen)
+        alike = all(sample.outline() == self.example.outline() for sample, _ in self.measured.seen)
         if not alike or len(self.example.tensors()) != 1:
             return []
         return find_chain(self.model, self.choices, self.samples.join([self.example]))
 
     def _stream(self) -> Iterator[Batch]:
         """All of the fit's samples. Those that were measured come first, and are not read again."""
-        seen = self.measured.seen
+        seen = [sample for sample, _ in self.measured.seen]
         return itertools.chain(seen, self.samples.fit[len(seen) :])
+
+    def _importances(self, samples: Iterable[Batch]) -> list[Importances]:
+        return [self.importances.get(id(sample), {}) for sample in samples]
 
     def _fits(self, layers: Iterable[Any]) -> dict[Dense, LayerFit]:
         fits = {}
@@ -148,6 +152,7 @@ class _Fitting:
                 fits,
                 self.residual,
                 self.generator,
+                self._importances(group),
                 share=len(group) / count,
                 last=done == count,
                 calls=calls,
@@ -158,18 +163,18 @@ class _Fitting:
     def _along(self, chain: list[Link]) -> None:
         stream = (sample for sample in self._stream() if sample.outline() == self.example.outline())
         dense, compressed = _Held(), _Held()
-        joined = 0
+        importances: list[Importances] = []
         for link, room in zip(chain, self._rooms(chain), strict=True):
             wanted = min(max(room, 2), self._needed(link.layers)) if link.layers else 0
-            joining = itertools.islice(stream, max(wanted - joined, 0))
+            joining = itertools.islice(stream, max(wanted - len(importances), 0))
             for group in self.samples.groups(joining, "streamed"):
-                joined += len(group)
+                importances += self._importances(group)
                 batch = self.samples.join(group)
                 dense.add(input_of(link.module, self.model, batch))
                 with rerouted(self.blocks):
                     compressed.add(input_of(link.module, self.model, batch))
             fits = self._fits(link.layers)
-            run = Pass(fits, self.residual, self.generator)
+            run = Pass(fits, self.residual, self.generator, importances)
             run.run(partial(dense.advance, link.module), partial(compressed.advance, link.module))
             self._keep(fits)
 

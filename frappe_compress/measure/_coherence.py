@@ -121,7 +121,7 @@ def coherences(
             error.add(call)
 
     samples = measured.samples
-    few = measured.seen[-min(_SAMPLES, samples.few) :]
+    few = [sample for sample, _ in measured.seen[-min(_SAMPLES, samples.few) :]]
     prober = Prober(model, followed, samples.judge.meaning.emphasis, settings.seed)
     with settings.progress.stage("following errors", len(few)) as tick:
         for group in samples.groups(few):

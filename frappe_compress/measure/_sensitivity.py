@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
@@ -12,13 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._settings import Settings
-from frappe_compress.blocks._layout import Dense, Layout, dense_groups
+from frappe_compress.blocks._layout import Dense, Layout, dense_groups, outputs_of
 from frappe_compress.cp._whitening import Whitening, damped, mode_covariances
 from frappe_compress.data._batch import Batch
 from frappe_compress.measure._gradients import LayerCall, Prober
 from frappe_compress.model._patches import (
     as_rows,
-    even_shares,
     patch_size,
     sample_patches,
     sample_positions,
@@ -27,13 +27,17 @@ from frappe_compress.model._patches import (
 from frappe_compress.objective._compare import Reference
 from frappe_compress.sampling._samples import Samples
 
+Importances = dict[Dense, Tensor]  # of every output position of each layer, in one sample
+
 WIDEST = 6144  # values, past which only their variances are kept and no covariance
 _POSITIONS = 4096  # of each layer, over all the samples
 _PAIRS = 2048  # the same, over the held-out samples
 _PATCH_VALUES = 2**25  # at those positions, at most
 _HELD_OUT = 0.25  # the least share of the samples that is left for the pairs
 _METRIC_DAMPING = 0.25
-_INPUT_DAMPING = 1e-3
+_LEAST_DAMPING = 1e-3
+_SCARCE_DAMPING = 0.3  # times the input channels for each independent observation of them
+_EVEN_SHARE = 0.2  # of the mean importance, which every position gets on top of its own
 
 
 class Pairs(NamedTuple):
@@ -65,6 +69,7 @@ class Sensitivity:
         self.last = False
         self._inputs: list[Tensor] = []  # the covariance of the channels, and that of the taps
         self._seen = 0.0  # share of the samples
+        self._observations = 0.0
         self._pairs: list[Pairs] = []
 
     @property
@@ -95,8 +100,11 @@ class Sensitivity:
         metric = self.metric(group, weight)
         if not self._inputs:  # the layer never ran
             return Whitening.of([metric, *map(weight.new_ones, weight.shape[1:])])
-        covariances = [total[group].double() / self._seen for total in self._inputs]
-        channels, *taps = (damped(covariance, _INPUT_DAMPING) for covariance in covariances)
+        channels, *taps = (total[group].double() / self._seen for total in self._inputs)
+        # A few samples leave many channels of a late layer silent, and those matter on others.
+        scarcity = len(channels) / self._observations
+        channels = damped(channels, max(_SCARCE_DAMPING * scarcity, _LEAST_DAMPING))
+        taps = [damped(covariance, _LEAST_DAMPING) for covariance in taps]
         kernel = []
         if taps and taps[0].ndim == 2:
             kernel = mode_covariances(taps[0] / taps[0].trace(), weight.shape[2:])
@@ -112,18 +120,27 @@ class Sensitivity:
         patches = patches - self.mean[group]  # a bias takes up the mean's error
         return Pairs(gradients.to(patches.dtype), patches)
 
-    def add(self, call: LayerCall, share: float, generator: torch.Generator) -> None:
-        """Take one call on this ``share`` of the samples."""
+    def add(self, call: LayerCall, share: float, generator: torch.Generator) -> Tensor | None:
+        """Take one call on this ``share`` of the samples. Return each position's importance."""
         count = self._count(_POSITIONS, share)
         drawn = _draw_gradients(self.layer, call.gradient, count, generator)
+        importance = None
         if drawn is not None:
+            importance = drawn.importance
             moments = _second_moments(drawn.rows)
             self.gradients = moments if self.gradients is None else self.gradients + moments
-        positions = sample_positions(self.layer, call.output, count, generator)
+        positions, weights = sample_positions(self.layer, call.output, count, generator, importance)
         patches = sample_patches(self.layer, call.input, positions, call.output.shape)
-        self._add_patches(patches, share)
+        self._add_patches(patches, weights, share)
+        # Neighbouring positions are alike, so only the root of their number counts.
+        samples = call.output.shape[0]
+        places = call.output.shape[1:].numel() / outputs_of(self.layer)
+        self._observations += samples * math.sqrt(places)
+        return importance
 
-    def add_held_out(self, call: LayerCall, share: float, generator: torch.Generator) -> None:
+    def add_held_out(
+        self, call: LayerCall, share: float, generator: torch.Generator
+    ) -> Tensor | None:
         """The same for samples that only give pairs, on which losses are estimated.
 
         Factors adapt to the covariances, so on the samples behind those, a late layer can seem to
@@ -131,9 +148,10 @@ class Sensitivity:
         """
         drawn = _draw_gradients(self.layer, call.gradient, self._count(_PAIRS, share), generator)
         if drawn is None:
-            return
+            return None
         patches = sample_patches(self.layer, call.input, drawn.positions, call.output.shape)
         self._pairs.append(Pairs(drawn.rows.bfloat16(), patches.bfloat16()))  # half the memory
+        return drawn.importance
 
     def mean_output(self) -> Tensor:
         """As (groups, outputs)."""
@@ -149,11 +167,12 @@ class Sensitivity:
         wanted = min(positions, _PATCH_VALUES // patch_size(self.layer))
         return max(int(wanted * share), min(16, wanted), 1)
 
-    def _add_patches(self, patches: Tensor, share: float) -> None:
+    def _add_patches(self, patches: Tensor, weights: Tensor, share: float) -> None:
+        weights = (weights / weights.sum()).to(patches.dtype)
         self._seen += share
-        mean = patches.mean(1, keepdim=True)
+        mean = weights[None] @ patches
         self.mean = mean if self.mean is None else self.mean.lerp(mean, share / self._seen)
-        centred = (patches - self.mean).mul_(math.sqrt(share / patches.shape[1]))
+        centred = (patches - self.mean).mul_((weights[:, None] * share).sqrt())
         centred = centred.unflatten(2, self.layout.shape[1:])
         for index, mode in enumerate(range(2, centred.ndim)):
             moments = _second_moments(centred.movedim(mode, -1).flatten(1, -2))
@@ -164,10 +183,11 @@ class Sensitivity:
 
 
 class _Gradients(NamedTuple):
-    """The gradient's ``rows`` at some ``positions``."""
+    """The gradient's ``rows`` at some ``positions``, and the ``importance`` of every position."""
 
     positions: Tensor
     rows: Tensor
+    importance: Tensor
 
 
 def _draw_gradients(
@@ -180,16 +200,11 @@ def _draw_gradients(
     total = float(energy.sum())
     if not 0 < total < torch.inf:
         return None
-    if len(energy) <= count:
-        positions = torch.arange(len(energy), device=gradient.device)
-        return _Gradients(positions, sample_rows(layer, gradient, positions))
-    ends = energy.cpu().cumsum(0, dtype=torch.float64)
-    drawn = torch.searchsorted(ends, even_shares(count, generator) * ends[-1])
-    drawn = drawn.clamp_max(len(energy) - 1).to(gradient.device)
-    positions, repeats = drawn.unique_consecutive(return_counts=True)
-    scale = repeats / count * total / energy[positions].clamp_min(1e-38)
+    positions, weights = sample_positions(layer, gradient, count, generator, energy.cpu())
+    scale = weights / weights.sum() * total / energy[positions].clamp_min(1e-38)
     rows = sample_rows(layer, gradient, positions) * scale.sqrt()[:, None]
-    return _Gradients(positions, rows)
+    importance = energy + _EVEN_SHARE * energy.mean()
+    return _Gradients(positions, rows, importance.cpu())
 
 
 def _second_moments(rows: Tensor) -> Tensor:
@@ -208,14 +223,14 @@ class Measured:
     has_gradients
         Whether it could run backward.
     seen
-        Those first samples.
+        Those first samples, each with its importances.
     """
 
     samples: Samples
     reference: Reference
     layers: dict[Dense, Sensitivity]
     has_gradients: bool
-    seen: list[Batch]
+    seen: list[tuple[Batch, Importances]]
 
 
 def measure(
@@ -228,19 +243,32 @@ def measure(
     held_out = list(samples.fit[count : count + samples.few])
     prober = Prober(model, layers, emphasis, settings.seed)
     sensitivities = {layer: Sensitivity(layer) for layer in layers}
-    seen = first + held_out
+    importances: dict[Dense, list[Tensor | None]] = defaultdict(list)  # of each call on one batch
+    seen: list[tuple[Batch, Importances]] = []
 
     def visit(add: Any, share: float, layer: Dense, call: LayerCall) -> None:
-        add(sensitivities[layer], call, share, prober.generator)
+        importances[layer].append(add(sensitivities[layer], call, share, prober.generator))
 
-    with settings.progress.stage("measuring sensitivity", len(seen)) as tick:
+    with settings.progress.stage("measuring sensitivity", len(first) + len(held_out)) as tick:
         for part, add in ((first, Sensitivity.add), (held_out, Sensitivity.add_held_out)):
             for group in samples.groups(part):
                 share = len(group) / len(part)
                 prober.run(samples.join(group), share, partial(visit, add, share))
+                seen += zip(group, _by_sample(importances, len(group)), strict=True)
+                importances.clear()
                 tick(len(group))
     for layer, sensitivity in sensitivities.items():
         sensitivity.last = layer in prober.last
         if not prober.works:
             sensitivity.forget_gradients()
     return Measured(samples, samples.reference(model), sensitivities, prober.works, seen)
+
+
+def _by_sample(calls: dict[Dense, list[Tensor | None]], count: int) -> list[Importances]:
+    """For the layers that ran once on a batch of ``count`` samples."""
+    samples: list[Importances] = [{} for _ in range(count)]
+    for layer, (importance, *later) in calls.items():
+        if importance is not None and not later:
+            for sample, part in zip(samples, importance.tensor_split(count), strict=True):
+                sample[layer] = part
+    return samples

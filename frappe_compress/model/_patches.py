@@ -40,21 +40,34 @@ def as_rows(layer: Dense, activation: Tensor) -> Tensor:
     return moved.reshape(-1, moved.shape[-1])
 
 
-def even_shares(count: int, generator: torch.Generator) -> Tensor:
-    """Random points from 0 to 1, one in each of ``count`` equal stretches."""
-    offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
-    return (torch.arange(count, device="cpu") + offsets) / count
-
-
 def sample_positions(
-    layer: Dense, output: Tensor, count: int, generator: torch.Generator
-) -> Tensor:
-    """``count`` output positions, spread evenly; or all of them, if there are no more."""
+    layer: Dense,
+    output: Tensor,
+    count: int,
+    generator: torch.Generator,
+    importance: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """About ``count`` output positions, spread evenly, and the weight that each stands for.
+
+    With an ``importance`` for every position, the more important ones are drawn more often.
+    """
     total = output.numel() // outputs_of(layer)
-    if total <= count:
-        return torch.arange(total, device=output.device)
-    positions = (even_shares(count, generator) * total).long()
-    return positions.to(output.device)
+    if importance is not None and len(importance) != total:
+        importance = None
+    offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+    places = (torch.arange(count, device="cpu") + offsets) / count  # one in each equal stretch
+    every = torch.arange(min(total, count), device="cpu")
+    if importance is None:
+        positions = every if total <= count else (places * total).long()
+        weights = torch.ones(len(positions), device="cpu") * (count / max(len(positions), 1))
+    elif total <= count:
+        positions = every
+        weights = importance * (count / importance.sum())
+    else:
+        ends = importance.cumsum(0, dtype=torch.float64)
+        drawn = torch.searchsorted(ends, places * ends[-1]).clamp_max(total - 1)
+        positions, weights = drawn.unique_consecutive(return_counts=True)
+    return positions.to(output.device), weights.to(output.device, torch.float32)
 
 
 def sample_rows(layer: Dense, activation: Tensor, positions: Tensor) -> Tensor:

@@ -164,7 +164,7 @@ class Job:
         blocks = self._blocks(ranks)
 
         names = {layer: name for name, layer in self.layers.items()}
-        sample = self._measured.seen[0]
+        sample, _ = self._measured.seen[0]
         order = [layer for layer in profile(self.model, sample).calls if layer in blocks]
 
         def measure(count: int) -> float:
