@@ -26,15 +26,29 @@ from frappe_compress.data import cifar10
 from frappe_compress.fit._pass import trace
 from recipes.common import arguments, header, images, row
 
-# name: the share of the MACs, and the calibration inputs that compress gets
+
+class Setting(NamedTuple):
+    """A network, the share of its MACs to keep, and how many calibration inputs compress gets.
+
+    With none, it gets one example, and makes synthetic inputs.
+    """
+
+    network: str
+    share: float
+    inputs: int
+    effort: float = 1.0
+
+
 CASES = {
-    "resnet20": (1 / 3, 1024),
-    "squeezenet": (2 / 3, 320),
-    "resnet18": (1 / 2, 320),
-    "dncnn": (1 / 3, 192),
-    "yolo": (2 / 3, 80),
-    "wnet": (1 / 2, 17),
-    "crepe": (1 / 8, 768),
+    "resnet20": Setting("resnet20", 1 / 3, 1024),
+    "squeezenet": Setting("squeezenet", 2 / 3, 320),
+    "resnet18": Setting("resnet18", 1 / 2, 320),
+    "resnet18-quick": Setting("resnet18", 0.35, 320, effort=0.25),
+    "alexnet-synthetic": Setting("alexnet", 0.15, 0),
+    "dncnn": Setting("dncnn", 1 / 3, 192),
+    "yolo": Setting("yolo", 2 / 3, 80),
+    "wnet": Setting("wnet", 1 / 2, 17),
+    "crepe": Setting("crepe", 1 / 8, 768),
 }
 CIFAR_HELD = 20_000  # the networks know these images, so a few of them make up most of the KL
 SEEDS = (0, 1, 2)
@@ -42,11 +56,11 @@ CLEAR = 1.5  # times the usual distance; no change of seed has come near it
 
 
 class Switch(NamedTuple):
-    """What to patch in the package, and the networks to try it on unless --everywhere is given."""
+    """What to patch in the package, and the cases to try it on unless --everywhere is given."""
 
     target: str
     replacement: Any
-    networks: tuple[str, ...]
+    cases: tuple[str, ...]
     int8: bool = False
 
 
@@ -70,6 +84,12 @@ def no_sums(*arguments: Any) -> tuple[set[nn.Module], Any]:
 SWITCHES = {
     "output metric": Switch(
         "measure._sensitivity.Sensitivity.metric", no_metric, ("resnet20", "dncnn")
+    ),
+    "importance of positions": Switch(
+        "measure._sensitivity._EVEN_SHARE", 1e4, ("alexnet-synthetic",)
+    ),
+    "damping of few samples": Switch(
+        "measure._sensitivity._SCARCE_DAMPING", 0.0, ("resnet18-quick",)
     ),
     "restored variance": Switch("fit._layer._MOST_GAIN", 1.0, ("resnet18",)),
     "prior on the weight": Switch("fit._layer._PRIOR", 0.0, ("resnet18",)),
@@ -98,12 +118,13 @@ class Case:
     """A network, the inputs that it may learn from, and others to judge it on."""
 
     def __init__(self, name: str, args: argparse.Namespace) -> None:
-        self.net = network(name, args)
+        self.name = name
+        self.setting = CASES[name]
+        self.net = network(self.setting.network, args)
         self.folder = args.output
-        self.share, count = CASES[name]
-        self.given = self.net.calibration[:count]
-        self.held = self.net.calibration[count:]
-        if name in CIFAR:
+        self.given = self.net.calibration[: self.setting.inputs]
+        self.held = self.net.calibration[self.setting.inputs :]
+        if self.net.name in CIFAR:
             train = cifar10(args.data).train
             self.held = images(train, len(train.images))[-CIFAR_HELD:].clone()
         self.dense = self.answers(self.net.model)
@@ -111,8 +132,13 @@ class Case:
 
     def compress(self, seed: int = 0) -> nn.Module:
         model = copy.deepcopy(self.net.model)
-        rule = fc.Budget(macs=self.share)
-        return fc.compress(model, rank=rule, calibration=self.given, seed=seed, progress=False)
+        rule = fc.Budget(macs=self.setting.share)
+        options: dict[str, Any] = {"effort": self.setting.effort, "seed": seed}
+        if self.setting.inputs:
+            options["calibration"] = self.given
+        else:
+            options["example_input"] = self.net.calibration[:1]
+        return fc.compress(model, rank=rule, progress=False, **options)
 
     @torch.no_grad()
     def answers(self, model: Model) -> Tensor:
@@ -139,7 +165,7 @@ class Case:
         return float(torch.stack(divergences).mean())
 
     def run(self, label: str, switch: Switch | None, seed: int, int8: bool) -> Result:
-        path = self.folder / f"ablation {self.net.name}, {label}, {seed}, {int8}.json"
+        path = self.folder / f"ablation {self.name}, {label}, {seed}, {int8}.json"
         if not path.exists():
             off = nullcontext()
             if switch is not None:
@@ -174,7 +200,8 @@ def column(name: str, args: argparse.Namespace) -> list[str]:
     usual = statistics.fmean(distances)
     cells = [f"{min(distances) / usual:.2f} to {max(distances) / usual:.2f}" if count > 1 else ""]
     for label, switch in SWITCHES.items():
-        if name not in switch.networks and not args.everywhere:
+        tried = name in switch.cases or args.everywhere
+        if not tried or (switch.int8 and not case.setting.inputs):  # int8 needs real inputs
             cells.append("")
             continue
         on = case.run("nothing", None, 0, True).distance if switch.int8 else usual
