@@ -18,7 +18,7 @@ from frappe_compress.objective import _emphasis
 from frappe_compress.runtime._exporter import Exporter
 from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._onnx import Session
-from frappe_compress.sampling import _samples
+from frappe_compress.sampling import _counts, _samples
 from tests.helpers import digits, ranks, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")
@@ -125,6 +125,18 @@ def test_errors_that_add_up_under_a_global_pooling_are_seen(on_and_off):
         lambda *_: {},
     )
     assert on < 2.5 < 10 < off
+
+
+def test_few_samples_of_many_channels_do_not_mislead_an_estimate(on_and_off, monkeypatch):
+    monkeypatch.setattr(_counts, "_BACKWARD", 32 * 128 * (128 + 30))  # the work of 32 samples
+    model = nn.Sequential(nn.Conv2d(128, 128, 1))
+    weight = torch.randn(128, 8) @ torch.randn(8, 128) + 0.5 * torch.randn(128, 128)
+    model[0].weight.data = weight.view(128, 128, 1, 1)
+    inputs = torch.randn(1024, 128, 1, 1)
+    on, off = on_and_off(
+        lambda: misjudgement(model, inputs, "0", 16), _sensitivity, "_SCARCE_DAMPING", 0.0
+    )
+    assert on < 0.8 * off
 
 
 def test_an_error_may_add_up_where_the_layers_own_output_does_not():
