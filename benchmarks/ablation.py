@@ -9,9 +9,11 @@ Finished runs are kept in the output folder, so a stopped run resumes.
 import argparse
 import copy
 import json
+import math
 import statistics
 import warnings
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -47,6 +49,8 @@ CASES = {
     "alexnet-synthetic": Setting("alexnet", 0.15, 0),
     "dncnn": Setting("dncnn", 1 / 3, 192),
     "yolo": Setting("yolo", 2 / 3, 80),
+    "yolo-112": Setting("yolo", 2 / 3, 112),
+    "yolo-128": Setting("yolo", 2 / 3, 128),  # no input is left, so it has only its score
     "wnet": Setting("wnet", 1 / 2, 17),
     "crepe": Setting("crepe", 1 / 8, 768),
 }
@@ -93,7 +97,9 @@ SWITCHES = {
     ),
     "restored variance": Switch("fit._layer._MOST_GAIN", 1.0, ("resnet18",)),
     "prior on the weight": Switch("fit._layer._PRIOR", 0.0, ("resnet18",)),
-    "repair of residual sums": Switch("fit._sequential.trace", no_sums, ("resnet20",)),
+    "repair of residual sums": Switch(
+        "fit._sequential.trace", no_sums, ("resnet20", "resnet18", "resnet18-quick")
+    ),
     "losses on held-out samples": Switch(
         "measure._sensitivity.Sensitivity.pairs", lambda *_: None, ("dncnn", "yolo")
     ),
@@ -106,7 +112,9 @@ SWITCHES = {
     "more samples along a chain": Switch(
         "fit._sequential.find_chain", lambda *_: [], ("squeezenet", "yolo")
     ),
-    "filters of rare classes": Switch("measure._losses.rare_filters", lambda _: {}, ("yolo",)),
+    "filters of rare classes": Switch(
+        "measure._losses.rare_filters", lambda _: {}, ("yolo", "yolo-112", "yolo-128")
+    ),
     "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
     "penalty for rounding, in int8": Switch(
         "cp._regression.ROUNDING", 1e-9, ("resnet20",), int8=True
@@ -127,8 +135,11 @@ class Case:
         if self.net.name in CIFAR:
             train = cifar10(args.data).train
             self.held = images(train, len(train.images))[-CIFAR_HELD:].clone()
-        self.dense = self.answers(self.net.model)
-        self.scored = name == "yolo"
+        self.scored = self.net.name == "yolo"
+
+    @cached_property
+    def dense(self) -> Tensor:
+        return self.answers(self.net.model)
 
     def compress(self, seed: int = 0) -> nn.Module:
         model = copy.deepcopy(self.net.model)
@@ -185,7 +196,8 @@ class Case:
         if self.scored:
             dense_outputs, _ = self.net.as_built(self.folder)
             score, _ = self.net.judge(model, dense_outputs)
-        return Result(self.distance(model), score)
+        distance = self.distance(model) if len(self.held) else math.nan
+        return Result(distance, score)
 
 
 def scores(results: list[Result]) -> str:
@@ -198,7 +210,8 @@ def column(name: str, args: argparse.Namespace) -> list[str]:
     seeds = [case.run("nothing", None, seed, False) for seed in SEEDS[:count]]
     distances = [result.distance for result in seeds]
     usual = statistics.fmean(distances)
-    cells = [f"{min(distances) / usual:.2f} to {max(distances) / usual:.2f}" if count > 1 else ""]
+    spread = f"{min(distances) / usual:.2f} to {max(distances) / usual:.2f}"
+    cells = [spread if count > 1 and len(case.held) else ""]
     for label, switch in SWITCHES.items():
         tried = name in switch.cases or args.everywhere
         if not tried or (switch.int8 and not case.setting.inputs):  # int8 needs real inputs
@@ -206,12 +219,15 @@ def column(name: str, args: argparse.Namespace) -> list[str]:
             continue
         on = case.run("nothing", None, 0, True).distance if switch.int8 else usual
         without = [case.run(label, switch, 0, switch.int8)]
-        if without[0].distance < CLEAR * on:
+        clear = without[0].distance >= CLEAR * on
+        if not clear:
             without = [case.run(label, switch, seed, switch.int8) for seed in SEEDS[:count]]
-        cell = ", ".join(f"{result.distance / on:.2f}" for result in without)
+        parts = []
+        if len(case.held):
+            parts += [f"{result.distance / on:.2f}" for result in without]
         if case.scored:
-            cell += f", and scores of {scores(without)} against {scores(seeds)}"
-        cells.append(cell)
+            parts.append(f"scores of {scores(without)} against {scores(seeds)}")
+        cells.append(", ".join(parts))
     return cells
 
 
