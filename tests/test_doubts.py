@@ -67,16 +67,22 @@ NO_POINTS = pytest.mark.xfail(strict=True, reason="a few shifted digits get no f
 
 
 @pytest.mark.parametrize(
-    ("count", "length", "outputs"),
-    [(40, 10, "classes"), pytest.param(10, 30, None, marks=NO_POINTS)],
+    ("count", "length", "outputs", "tolerance_outputs"),
+    [
+        (40, 10, "classes", "classes"),
+        pytest.param(40, 10, "classes", None, marks=NO_POINTS),
+        pytest.param(10, 30, None, None, marks=NO_POINTS),
+    ],
 )
-def test_clips_widen_the_interval_and_bind_tolerance(trained, count, length, outputs):
+def test_clips_widen_the_interval_and_bind_tolerance(
+    trained, count, length, outputs, tolerance_outputs
+):
     frames = clips(IMAGES[:count], length)
     small, found, said = compressed(trained, rank=6, calibration=frames, outputs=outputs)
     lost = fc.evaluate(trained, digits()[1]) - fc.evaluate(small, digits()[1])
     assert found.drop_interval[0] <= lost <= found.drop_interval[1] and "distinct" in said
     rule = fc.Tolerance(1.0)
-    small, _, said = compressed(trained, rank=rule, calibration=frames, outputs=outputs)
+    small, _, said = compressed(trained, rank=rule, calibration=frames, outputs=tolerance_outputs)
     assert not ranks(small) and "distinct" in said
 
 
