@@ -2,8 +2,9 @@
 
 A cell is the distance from the dense model on inputs that compress did not get, as a multiple of
 the mean of three seeds with nothing off. Unless its effect is clear at once, a switch gets the
-three seeds too. The detector is also scored on its test set, as its distance hides rare classes.
-Finished runs are kept in the output folder, so a stopped run resumes.
+three seeds too; outside its own cases, it stops at the first that is within the noise. The detector
+is also scored on its test set, as its distance hides rare classes. Finished runs are kept in the
+output folder, so a stopped run resumes.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import json
 import math
 import statistics
 import warnings
-from contextlib import nullcontext
+from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -54,6 +55,7 @@ CASES = {
     "wnet": Setting("wnet", 1 / 2, 17),
     "crepe": Setting("crepe", 1 / 8, 768),
 }
+MAIN = ("resnet20", "squeezenet", "resnet18", "dncnn", "yolo")
 CIFAR_HELD = 20_000  # the networks know these images, so a few of them make up most of the KL
 SEEDS = (0, 1, 2)
 CLEAR = 1.5  # times the usual distance; no change of seed has come near it
@@ -62,8 +64,7 @@ CLEAR = 1.5  # times the usual distance; no change of seed has come near it
 class Switch(NamedTuple):
     """What to patch in the package, and the cases to try it on unless --everywhere is given."""
 
-    target: str
-    replacement: Any
+    patches: dict[str, Any]
     cases: tuple[str, ...]
     int8: bool = False
 
@@ -87,39 +88,50 @@ def no_sums(*arguments: Any) -> tuple[set[nn.Module], Any]:
 
 SWITCHES = {
     "output metric": Switch(
-        "measure._sensitivity.Sensitivity.metric", no_metric, ("resnet20", "dncnn")
+        {"measure._sensitivity.Sensitivity.metric": no_metric}, ("resnet20", "dncnn")
     ),
     "importance of positions": Switch(
-        "measure._sensitivity._EVEN_SHARE", 1e4, ("alexnet-synthetic",)
+        {"measure._sensitivity._EVEN_SHARE": 1e4}, ("alexnet-synthetic",)
     ),
     "damping of few samples": Switch(
-        "measure._sensitivity._SCARCE_DAMPING", 0.0, ("resnet18-quick",)
+        {"measure._sensitivity._SCARCE_DAMPING": 0.0}, ("resnet18-quick",)
     ),
-    "restored variance": Switch("fit._layer._MOST_GAIN", 1.0, ("resnet18",)),
-    "prior on the weight": Switch("fit._layer._PRIOR", 0.0, ("resnet18",)),
+    "restored variance": Switch({"fit._layer._MOST_GAIN": 1.0}, ("resnet18",)),
+    "prior on the weight": Switch({"fit._layer._PRIOR": 0.0}, ("resnet18",)),
     "repair of residual sums": Switch(
-        "fit._sequential.trace", no_sums, ("resnet20", "resnet18", "resnet18-quick")
+        {"fit._sequential.trace": no_sums}, ("resnet20", "resnet18", "resnet18-quick")
     ),
     "losses on held-out samples": Switch(
-        "measure._sensitivity.Sensitivity.pairs", lambda *_: None, ("dncnn", "yolo")
+        {"measure._sensitivity.Sensitivity.pairs": lambda *_: None}, ("dncnn", "yolo")
     ),
     "errors that add up under pooling": Switch(
-        "measure._losses.coherences", lambda *_: {}, ("squeezenet",)
+        {"measure._losses.coherences": lambda *_: {}}, ("squeezenet",)
     ),
     "errors that stop cancelling": Switch(
-        "measure._curves._loss", lambda joint, *_: joint, ("dncnn", "wnet")
+        {"measure._curves._loss": lambda joint, *_: joint}, ("dncnn", "wnet")
     ),
     "more samples along a chain": Switch(
-        "fit._sequential.find_chain", lambda *_: [], ("squeezenet", "yolo")
+        {"fit._sequential.find_chain": lambda *_: []}, ("squeezenet", "yolo")
     ),
     "filters of rare classes": Switch(
-        "measure._losses.rare_filters", lambda _: {}, ("yolo", "yolo-112", "yolo-128")
+        {"measure._losses.rare_filters": lambda _: {}}, ("yolo", "yolo-112", "yolo-128")
     ),
-    "fit of wide layers to the samples": Switch("fit._layer._SAMPLED_STEPS", 0, ("crepe",)),
+    "fit of wide layers to the samples": Switch({"fit._layer._SAMPLED_STEPS": 0}, ("crepe",)),
     "penalty for rounding, in int8": Switch(
-        "cp._regression.ROUNDING", 1e-9, ("resnet20",), int8=True
+        {"cp._regression.ROUNDING": 1e-9}, ("resnet20",), int8=True
     ),
 }
+# Alone, each of these is within the noise on the main cases. They might cover for each other.
+WEAK = (
+    "importance of positions",
+    "repair of residual sums",
+    "losses on held-out samples",
+    "filters of rare classes",
+    "fit of wide layers to the samples",
+)
+SWITCHES["the weak ones together"] = Switch(
+    {target: value for label in WEAK for target, value in SWITCHES[label].patches.items()}, MAIN
+)
 
 
 class Case:
@@ -178,10 +190,10 @@ class Case:
     def run(self, label: str, switch: Switch | None, seed: int, int8: bool) -> Result:
         path = self.folder / f"ablation {self.name}, {label}, {seed}, {int8}.json"
         if not path.exists():
-            off = nullcontext()
-            if switch is not None:
-                off = patch(f"frappe_compress.{switch.target}", switch.replacement)  # type: ignore[assignment]
-            with off:
+            patches = {} if switch is None else switch.patches
+            with ExitStack() as stack:
+                for target, replacement in patches.items():
+                    stack.enter_context(patch(f"frappe_compress.{target}", replacement))
                 model: Model = self.compress(seed)
             if int8:
                 file = self.folder / f"{self.net.name}_ablation.onnx"
@@ -210,7 +222,8 @@ def column(name: str, args: argparse.Namespace) -> list[str]:
     seeds = [case.run("nothing", None, seed, False) for seed in SEEDS[:count]]
     distances = [result.distance for result in seeds]
     usual = statistics.fmean(distances)
-    spread = f"{min(distances) / usual:.2f} to {max(distances) / usual:.2f}"
+    noise = max(distances) / usual
+    spread = f"{min(distances) / usual:.2f} to {noise:.2f}"
     cells = [spread if count > 1 and len(case.held) else ""]
     for label, switch in SWITCHES.items():
         tried = name in switch.cases or args.everywhere
@@ -218,10 +231,13 @@ def column(name: str, args: argparse.Namespace) -> list[str]:
             cells.append("")
             continue
         on = case.run("nothing", None, 0, True).distance if switch.int8 else usual
-        without = [case.run(label, switch, 0, switch.int8)]
-        clear = without[0].distance >= CLEAR * on
-        if not clear:
-            without = [case.run(label, switch, seed, switch.int8) for seed in SEEDS[:count]]
+        without = []
+        for seed in SEEDS[:count]:
+            without.append(case.run(label, switch, seed, switch.int8))
+            clear = without[0].distance >= CLEAR * on
+            within_noise = without[-1].distance / on <= noise
+            if clear or (within_noise and name not in switch.cases):
+                break
         parts = []
         if len(case.held):
             parts += [f"{result.distance / on:.2f}" for result in without]
