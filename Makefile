@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install test compat demo lint wheel
+.PHONY: install test test-slow demo lint wheel
 
 install: $(VENV)/installed
 
@@ -11,13 +11,13 @@ $(VENV)/installed: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
-# Two workers. Their idle threads must sleep, or each would spin on the other's core.
+# Two workers, on one thread each.
 test: install
-	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
 
-# The tests of every release, from git history, against today's code.
-compat: install
-	OMP_WAIT_POLICY=passive $(BIN)/python compat/run.py -n 2 --dist worksteal
+# Idle threads must sleep, or each worker would spin on the other's core.
+test-slow: install
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 demo: install
 	$(BIN)/python -m recipes.alexnet_cifar10 --short

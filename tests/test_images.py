@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 from torch import nn
+from torchvision import transforms
 from torchvision.datasets import ImageFolder
 
 from frappe_compress.cli._data import open_data
@@ -156,13 +157,18 @@ def test_a_tiff_with_white_as_zero_or_with_32_bits(tmp_path):
         read_image(path, 1)
 
 
+def decoded_in_part_and_whole(path):
+    resize = transforms.Compose([transforms.Resize(8), transforms.CenterCrop(8)])
+    return Images([path], None, (3, 8, 8), [0], [1])[0], resize(read_image(path, 3))
+
+
 @given(st.integers(8, 300), st.integers(8, 300), st.sampled_from(["png", "jpg", "bmp", "tif"]))
 def test_decoding_at_the_size_needed_gives_nearly_the_same_input(
     tmp_path_factory, height, width, suffix
 ):
     ramp = np.add.outer(np.linspace(0, 150, height), np.linspace(0, 100, width)).astype(np.uint8)
     Image.fromarray(ramp).save(path := tmp_path_factory.getbasetemp() / f"ramp.{suffix}")
-    small, whole = (Images([path], None, (3, 8, 8), [0], [1], whole=w)[0] for w in (False, True))
+    small, whole = decoded_in_part_and_whole(path)
     torch.testing.assert_close(small, whole, atol=0.06, rtol=0)
     assert min(read_image(path, 3, 8).shape[1:]) < 32
 
@@ -173,7 +179,7 @@ def test_decoding_fewer_pixels_does_not_move_the_crop(tmp_path, size, suffix):
     ramp = np.add.outer(np.linspace(0, 125, size[0]), np.linspace(0, 125, size[1]))
     path = tmp_path / f"ramp.{suffix}"
     Image.fromarray(ramp.astype(np.uint8)).save(path)
-    small, whole = (Images([path], None, (3, 8, 8), [0], [1], whole=w)[0] for w in (False, True))
+    small, whole = decoded_in_part_and_whole(path)
     torch.testing.assert_close(small, whole, atol=0.04, rtol=0)
 
 

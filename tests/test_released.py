@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -26,12 +27,13 @@ def test_a_state_dict():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_lightning_checkpoint_resumes(tmp_path):
+@pytest.mark.parametrize("name", ["version1.ckpt", "55c7645.ckpt"])
+def test_a_lightning_checkpoint_resumes(tmp_path, name):
     module, run = (
         classifier()(),
         trainer(tmp_path, FrappeCompression("features.2", at_epoch=1, rank=4)),
     )
-    run.fit(module, loader(), ckpt_path=DATA / "version1.ckpt")
+    run.fit(module, loader(), ckpt_path=DATA / name)
     assert ranks(module) == {"net.features.2": 4}
     assert run.optimizers[0].state[module.net.features[2][0].weight]["step"] == 6
 
@@ -64,14 +66,36 @@ def sweep_command(data):
     return f"{line} --layer features.2 -o curve.json".split()
 
 
-@pytest.mark.parametrize(("release", "data"), [("de90385", "digits"), ("6ff3629", "digits.npz")])
-def test_a_sweep_from_the_command_line_resumes(release, data, tmp_path, monkeypatch):
+@pytest.mark.parametrize("data", ["digits", "digits.npz"])
+def test_a_sweep_from_the_command_line_resumes(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    earlier = fc.Curve.read(shutil.copy(DATA / f"{release}_cli_sweep.json", "curve.json"))
+    name = f"55c7645_cli_sweep_{'array' if '.' in data else 'folder'}.json"
+    earlier = fc.Curve.read(shutil.copy(DATA / name, "curve.json"))
     assert main([*sweep_command(data), "--ranks", "2,4"]) == 0
     curve = fc.Curve.read("curve.json")
     assert curve.points[:1] == earlier.points and len(curve.points) == 2
     assert main([*sweep_command(data), "--ranks", "2,4,6", "--mean", "0.5"]) == 1
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("*sweep*.json")), ids=lambda path: path.name)
+def test_every_sweep_opens_whole(path):
+    saved, opened = json.loads(path.read_text()), json.loads(fc.Curve.read(path).to_json())
+    assert saved["points"] and saved.items() <= opened.items()
+
+
+@pytest.mark.parametrize("suffix", ["safetensors", "pt", "pickle"])
+def test_a_model_of_55c7645_opens_whole(suffix):
+    path, expected = DATA / f"55c7645.{suffix}", json.loads((DATA / "55c7645.json").read_text())
+    if suffix == "pickle":
+        model = torch.load(path, weights_only=False)
+    else:
+        model = fc.load(small_cnn(), path).eval()
+    inputs = torch.linspace(-1, 1, 64).view(1, 1, 8, 8)
+    torch.testing.assert_close(model(inputs)[0], torch.tensor(expected["output"]))
+    assert ranks(model) == {"features.2": 4, "features.5": 3, "head": 4} and "rank=4" in str(model)
+    if suffix != "pt":
+        fields = json.loads(json.dumps(asdict(fc.summary(model, inputs).fidelity)))
+        assert expected["fidelity"].items() <= fields.items()
 
 
 def test_the_second_releases_file_keeps_its_added_bias_and_its_fidelity():

@@ -91,15 +91,9 @@ def test_a_file_from_before_the_estimate_keeps_its_fidelity(trained, tmp_path):
     fc.save(trained, path := tmp_path / "m.safetensors")
     with safetensors.safe_open(path, "pt") as file:
         description = json.loads(file.metadata()["frappe_compress"])
-    assert description.pop("verdict")["drop"] > 0
-    assert list(description["fidelity"]) == [
-        "error",
-        "agreement",
-        "loss",
-        "samples",
-        "inputs",
-        "outdated",
-    ]
+    assert description["fidelity"]["drop"] > 0
+    first_fields = "error", "agreement", "loss", "samples", "inputs", "outdated"
+    description["fidelity"] = {name: description["fidelity"][name] for name in first_fields}
     safetensors.torch.save_file(
         trained.state_dict(), path, {"frappe_compress": json.dumps(description)}
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import itertools
 import json
 import logging
 from argparse import Namespace
@@ -16,9 +15,7 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress._state import plain_tensors
 from frappe_compress.blocks._block import CPBlock
-from frappe_compress.cli._data import Data
 from frappe_compress.cli._deploy import export, search_for, settings_of, write
-from frappe_compress.cli._earlier import earlier_readings
 from frappe_compress.cli._keeping import keeping, telling
 from frappe_compress.cli._task import Task
 from frappe_compress.data._reader import Reader
@@ -34,7 +31,6 @@ from frappe_compress.sampling._samples import Samples
 from frappe_compress.sampling._source import Given
 from frappe_compress.search._fastest import Outcome
 from frappe_compress.search._result import Result
-from frappe_compress.training._ledger import OtherSweepError
 from frappe_compress.training._verdict import against_teacher
 
 _log = logging.getLogger("frappe_compress")
@@ -257,30 +253,19 @@ def run_sweep(args: Namespace) -> tuple[str, Any]:
     task = Task(args)
     model, data = task.model, task.require("sweep", labels=task.metric is None)
     options = {"form": args.form, "seed": args.seed, "forward": task.forward}
-
-    def sweep_on(data: Data) -> fc.Curve:
-        return fc.sweep(
-            model,
-            args.layer,
-            args.ranks,
-            data.validation or data.train,
-            metric=task.metric,
-            loss=task.loss,
-            calibration=data.calibration if args.calibrate else None,
-            train=data.train if args.epochs else None,
-            epochs=args.epochs or 1,
-            output=args.output,
-            **options,
-        )
-
-    for reading in itertools.chain([data], earlier_readings(args, model)):
-        try:
-            curve = sweep_on(reading)
-            break
-        except OtherSweepError as error:
-            refusal = error
-    else:
-        raise refusal
+    curve = fc.sweep(
+        model,
+        args.layer,
+        args.ranks,
+        data.validation or data.train,
+        metric=task.metric,
+        loss=task.loss,
+        calibration=data.calibration if args.calibrate else None,
+        train=data.train if args.epochs else None,
+        epochs=args.epochs or 1,
+        output=args.output,
+        **options,
+    )
     estimate = _only_estimate(model, curve.layers, args)
     picks = {} if estimate is None else {"FRAPPE": estimate.rank}
     if args.plot and args.leader:

@@ -138,7 +138,7 @@ def _deep(values: np.ndarray, mode: str, tags: dict[int, Any], path: Path) -> np
 class Images(torch.utils.data.Dataset[Any]):
     """Files resized and centre-cropped to ``shape``, and normalised.
 
-    ``crop`` is the share of the shorter side that is kept. ``whole`` decodes every pixel.
+    ``crop`` is the share of the shorter side that is kept.
     ``mean`` and ``std`` may be for values from 0 to 1 or for the raw ones, as in ``Batches``.
     """
 
@@ -150,7 +150,6 @@ class Images(torch.utils.data.Dataset[Any]):
         mean: Sequence[float],
         std: Sequence[float],
         crop: float = 1.0,
-        whole: bool = False,
     ) -> None:
         if len(shape) != 3 or shape[0] not in (1, 3):
             raise ValueError(f"--shape for images is like 3,224,224 or 1,28,28; got {shape}")
@@ -162,7 +161,7 @@ class Images(torch.utils.data.Dataset[Any]):
         self.labels = labels
         self.shape = shape
         self.crop = crop
-        self.side = None if whole else max(shape[1:])
+        self.side = max(shape[1:])
         self.raw = is_for_raw_values(mean, std)
         self.mean = torch.tensor(mean, device="cpu").view(-1, 1, 1)
         self.std = torch.tensor(std, device="cpu").view(-1, 1, 1)

@@ -49,20 +49,14 @@ def describe(model: nn.Module, tensors: Mapping[str, Tensor]) -> dict[str, str]:
             }
         if note(layer):
             notes[name] = note(layer)
+    verdict = fidelity(model)
     description = {
         "version": VERSION,
         "crc32": checksum(tensors),
         "blocks": blocks,
         "notes": notes,
-        "fidelity": None,
+        "fidelity": None if verdict is None else asdict(verdict),
     }
-    verdict = fidelity(model)
-    if verdict is not None:
-        # Earlier releases refuse an unknown field inside an entry, but not an unknown entry.
-        fields = list(asdict(verdict).items())
-        description["fidelity"] = dict(fields[:6])
-        description["verdict"] = dict(fields[6:12])
-        description["trust"] = dict(fields[12:])
     return {KEY: json.dumps(description)}
 
 
@@ -125,6 +119,7 @@ def _is_block(entry: dict[str, Any]) -> bool:
 def _read_fidelity(description: dict[str, Any]) -> Fidelity | None:
     if description.get("fidelity") is None:
         return None
+    # Some saved files spread the fields over three entries.
     later = {**description.get("verdict", {}), **description.get("trust", {})}
     verdict = Fidelity(**description["fidelity"], **later)
     # Putting it into words fails on fields of the wrong type.

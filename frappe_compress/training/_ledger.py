@@ -13,10 +13,6 @@ from frappe_compress.training._curve import Curve, Point
 from frappe_compress.training._peers import Peers
 
 
-class OtherSweepError(ValueError):
-    """The output file belongs to another sweep."""
-
-
 class Ledger:
     """The points so far. Process 0 keeps them in ``path``, and the others in files beside it."""
 
@@ -39,7 +35,7 @@ class Ledger:
         alike = math.isclose(earlier.dense, self.empty.dense, rel_tol=2e-3)
         known = earlier.fingerprint == self.empty.fingerprint or earlier.fingerprint == older()
         if not (alike and known):
-            raise OtherSweepError(
+            raise ValueError(
                 f"{file} is from a sweep with another model, data or settings; "
                 "delete it, or choose another output"
             )
