@@ -229,7 +229,10 @@ class CPBlock(nn.Sequential):
             return cast(B, from_factors(conv, groups, form, conv.bias))
 
     def extra_repr(self) -> str:
-        return f"rank={self.rank}, form={self.form!r}"
+        text = f"rank={self.rank}, form={self.form!r}"
+        if vars(self).get("_had_norm"):  # torch's error on removing a norm prints the module
+            text += ", weight norm folded in (call remove_weight_norm first, before compress)"
+        return text
 
 
 class CPConv(CPBlock):

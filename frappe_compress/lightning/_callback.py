@@ -143,6 +143,11 @@ class FrappeCompression(_Base):
         if _trainer.is_tuning(trainer) and not self.at_epoch:
             self._compress(trainer, pl_module)
 
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        # A run that resumes in the middle of an epoch does not start that epoch again.
+        if trainer.ckpt_path and trainer.current_epoch >= self.at_epoch:
+            self._compress(trainer, pl_module)
+
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if trainer.current_epoch >= self.at_epoch:
             self._compress(trainer, pl_module)
@@ -163,6 +168,7 @@ class FrappeCompression(_Base):
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         self._groups = checkpoint.get(_GROUPS, [])
+        _trainer.rename_unfrozen(checkpoint, self._groups)
         set_fidelity(pl_module, from_checkpoint(checkpoint).get("fidelity"))
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:

@@ -202,3 +202,12 @@ def regroup(trainer: Any, saved: list[list[list[str | None]]]) -> None:
             for group, names in zip(optimizer.param_groups, groups, strict=True):
                 if all(name in parameters for name in names):
                     group["params"][:] = [parameters[name] for name in names]
+
+
+def rename_unfrozen(checkpoint: dict[str, Any], saved: list[list[list[str | None]]]) -> None:
+    """``BaseFinetuning`` notes its groups' names when it unfreezes, which may be before a swap."""
+    for state in checkpoint.get("callbacks", {}).values():
+        noted = state.get("internal_optimizer_metadata", {}) if isinstance(state, dict) else {}
+        for index, groups in enumerate(saved):
+            for group, names in zip(noted.get(index, ()), groups, strict=False):
+                group["params"] = names

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
@@ -48,6 +49,8 @@ def swap(model: nn.Module, blocks: Mapping[Any, nn.Module], undo: ExitStack) -> 
             hooks = layer._forward_pre_hooks.items()
             kept = [(key, hook) for key, hook in hooks if hook not in norms]
             block._forward_pre_hooks = OrderedDict(kept)
+        if norms or parametrize.is_parametrized(layer):
+            vars(block)["_had_norm"] = True
     relink(model, blocks, undo)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+import itertools
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -10,6 +12,24 @@ import torch
 from torch import Tensor, nn
 
 Heirs = dict[Any, list[nn.Parameter]]  # for each old parameter, those that take its place
+
+
+def update_optimizers(blocks: Mapping[Any, nn.Module], undo: ExitStack) -> None:
+    """Update every optimizer that trains a replaced layer, or its block would never be trained.
+
+    A parameter does not know its optimizers, so they are looked for among all live objects.
+    """
+    replaced = {id(parameter) for layer in blocks for parameter in layer.parameters()}
+    kinds = [torch.optim.Optimizer]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    live = gc.get_objects() if replaced else []
+    # There may be millions, so no Python code runs for each.
+    is_optimizer = map(set(map(id, kinds)).__contains__, map(id, map(type, live)))
+    for optimizer in itertools.compress(live, is_optimizer):
+        groups = vars(optimizer).get("param_groups", ())  # a wrapper has none of its own
+        if any(id(parameter) in replaced for group in groups for parameter in group["params"]):
+            update_optimizer(optimizer, blocks, undo)
 
 
 def update_optimizer(

@@ -25,7 +25,7 @@ from frappe_compress.model._cost import Profile
 from frappe_compress.model._intercept import swap
 from frappe_compress.model._names import check_editable, named_layers, unwrap
 from frappe_compress.model._notes import set_fidelity, set_note
-from frappe_compress.model._optimizer import update_optimizer
+from frappe_compress.model._optimizer import update_optimizer, update_optimizers
 from frappe_compress.model._select import LayerSpec, Selection, listed, select
 from frappe_compress.objective._doubts import Doubt
 from frappe_compress.objective._fidelity import Fidelity
@@ -88,7 +88,8 @@ def compress(
     solver
         ``"als"``, or ``"tensorly"`` for its ``parafac``.
     optimizer
-        Gets the new parameters in the old ones' groups. Other parameters keep their state.
+        Gets the new parameters in the old ones' groups. Other parameters keep their state. It can
+        be left out, since the same is done for every optimizer that trains a replaced layer.
     progress
         Show a bar on stderr, once the work has taken a few seconds.
     effort
@@ -314,6 +315,7 @@ def swap_for_good(
         swap(model, blocks, undo)
         if optimizer is not None:
             update_optimizer(optimizer, blocks, undo)
+        update_optimizers(blocks, undo)
         for name, layer in named_layers(model).items():
             if name in reasons and not isinstance(layer, CPBlock):
                 set_note(layer, reasons[name])

@@ -20,6 +20,7 @@ from frappe_compress.blocks._layout import Dense, Transposed
 from frappe_compress.model._intercept import swap
 from frappe_compress.model._names import named_layers, plain_name, unwrap
 from frappe_compress.model._notes import set_fidelity, set_note
+from frappe_compress.model._optimizer import update_optimizers
 from frappe_compress.model._support import Support
 from frappe_compress.storage._choice import choose, needed
 from frappe_compress.storage._format import options
@@ -62,7 +63,9 @@ def load(model: M, source: PathLike | Mapping[str, Any], *, key: str | None = No
                 f"{name!r} has {options(layers[name])} here, but {block['options']} there"
             )
     with ExitStack() as undo, plain_tensors():
-        swap(inner, layers_for(inner, state, stock), undo)
+        replacements = layers_for(inner, state, stock)
+        swap(inner, replacements, undo)
+        update_optimizers(replacements, undo)
         backup = copy.deepcopy(inner.state_dict())
         for name in [name for name, value in backup.items() if is_lazy(value)]:
             del backup[name]

@@ -7,6 +7,7 @@ import itertools
 import logging
 import math
 import signal
+import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
@@ -179,6 +180,23 @@ def _trainer_defaults(device: torch.device, epochs: int) -> dict[str, Any]:
     return defaults
 
 
+def _on_its_own(trainer: dict[str, Any], empty: str) -> dict[str, Any]:
+    """Inside a SLURM job, Lightning would join its tasks, and resume the user's ``hpc_ckpt_*``."""
+    from lightning_fabric.plugins.environments.lightning import LightningEnvironment
+    from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
+
+    if not SLURMEnvironment.detect():
+        return {}
+    options: dict[str, Any] = {}
+    if not (trainer.get("logger") or trainer.get("enable_checkpointing")):
+        options["default_root_dir"] = empty
+    devices = trainer["devices"]
+    count = len(devices) if isinstance(devices, list | tuple) else devices
+    if count in (1, "1") and trainer.get("num_nodes", 1) == 1 and "strategy" not in trainer:
+        options["plugins"] = [LightningEnvironment()]
+    return options
+
+
 def _fit(model: nn.Module, settings: Any, trainer: dict[str, Any]) -> None:
     """After an error, the model has its starting weights."""
     import pytorch_lightning as pl
@@ -187,8 +205,8 @@ def _fit(model: nn.Module, settings: Any, trainer: dict[str, Any]) -> None:
 
     start = copy.deepcopy(model.state_dict())
     try:
-        with _lightning_kept_in_check():
-            pl.Trainer(**trainer).fit(Finetuning(model, settings))
+        with _lightning_kept_in_check(), tempfile.TemporaryDirectory() as empty:
+            pl.Trainer(**_on_its_own(trainer, empty) | trainer).fit(Finetuning(model, settings))
     except BaseException:
         model.load_state_dict(start)
         raise
