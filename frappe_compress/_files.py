@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -45,6 +46,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
         scratch.chmod(mode)
         scratch.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        cause = "the disk is full" if error.errno == errno.ENOSPC else error.strerror
+        raise OSError(error.errno, f"cannot write {path}: {cause}") from error
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -62,6 +62,7 @@ def test_rank_and_inspect_of_a_checkpoint(cli, trained):
     assert (layers["features.2"]["rank"], layers["features.2"]["params"]) == (expected, 2304)
 
 
+@pytest.mark.slow
 def test_compress_then_export_keep_the_accuracy(cli, tmp_path):
     made = cli(
         f"compress {MODEL} --data digits.npz --macs 1/2 --epochs 1 -o s.safetensors --report r.html"
@@ -148,6 +149,7 @@ def test_bad_usage_exits_with_2(capsys):
     assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_demo(cli, tmp_path):
     result = cli("demo")
     assert result["accuracy"] > result["dense_accuracy"] - 2 > 90
@@ -175,6 +177,7 @@ def clock(monkeypatch):
     monkeypatch.setattr(_stopwatch, "_MODEL_SECONDS", 0)
 
 
+@pytest.mark.slow
 def test_from_a_checkpoint_to_an_int8_file_in_one_command(cli, clock, tmp_path):
     result = cli(
         f"compress {MODEL} --data digits.npz --time 0.6 --runtime onnxruntime-int8"
@@ -186,6 +189,7 @@ def test_from_a_checkpoint_to_an_int8_file_in_one_command(cli, clock, tmp_path):
     assert "ms in onnxruntime-int8" in page and "held-out real inputs" in page
 
 
+@pytest.mark.slow
 def test_tradeoff_calibrates_once_and_marks_the_dense_int8(cli, clock, tmp_path, monkeypatch):
     made, real = [], _compress.measure
     monkeypatch.setattr(_compress, "measure", lambda *args: made.append(real(*args)) or made[-1])

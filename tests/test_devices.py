@@ -30,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings(
         lambda x: {"rank": fc.Budget(params=0.7)},
     ],
 )
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_default_device(trained, options):
     """A tensor made without naming its device lands on "meta", where it has no values to give."""
     images = digits()[0][0][:64]

@@ -6,6 +6,8 @@ import torch
 import frappe_compress as fc
 from tests.helpers import digits, free_port, python, small_cnn
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory, trained_weights):

@@ -78,6 +78,7 @@ def test_int8_says_what_stayed_in_float(tmp_path):
         fc.export_onnx(model, inputs[:1], tmp_path / "m.onnx", precision="int8", calibration=inputs)
 
 
+@pytest.mark.slow
 def test_a_detector_that_selects_boxes_gets_an_error_whose_way_works(tmp_path):
     backbone = nn.Sequential(nn.Conv2d(3, 8, 3, 4, 1))
     backbone.out_channels = 8

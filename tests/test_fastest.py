@@ -112,6 +112,7 @@ class Keyed(nn.Module):
         return {"scores": self.model(images)}
 
 
+@pytest.mark.slow
 def test_a_metric_gets_each_file_in_the_models_place(trained, tmp_path, clock):
     clock["int8"] = 3.0
 
@@ -179,6 +180,7 @@ def cli(trained, tmp_path, monkeypatch, capsys):
     return call
 
 
+@pytest.mark.slow
 def test_the_command_describes_its_file_and_saves_the_weights(cli, tmp_path, monkeypatch):
     for index, (image, label) in enumerate(zip(IMAGES[:400], LABELS, strict=False)):
         path = tmp_path / "images" / f"digit {int(label)}" / f"{index}.png"
@@ -207,6 +209,7 @@ def test_the_command_describes_its_file_and_saves_the_weights(cli, tmp_path, mon
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("rule", ["--drop 12", "--rank 32 --layer features.5"])
+@pytest.mark.slow
 def test_an_int8_files_loss_is_one_comparison_with_the_dense_model(cli, trained, tmp_path, rule):
     line = f"--data digits.npz {rule} --outputs values --precision int8 -o q.onnx --report r.html"
     facts = cli("compress", line)

@@ -50,6 +50,7 @@ def test_size_statistics_and_class_names_are_the_published_ones(folder):
     assert set(next(iter(task.data.train))[1].tolist()) == {1, 2}
 
 
+@pytest.mark.slow
 def test_from_a_name_to_a_file_and_one_last_sentence(folder, capsys, tmp_path):
     line = "compress hf:net --data photos/cat --macs 0.7 --effort 0.25 --any-size"
     line += " -o fast.onnx --report r.html"

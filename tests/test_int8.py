@@ -18,9 +18,10 @@ from frappe_compress.data._batch import Batch
 from frappe_compress.runtime import _int8
 from frappe_compress.runtime._gptq import Rounding
 from frappe_compress.runtime._graph import Graph
-from frappe_compress.runtime._onnx import Session, export
+from frappe_compress.runtime._onnx import Session
 from frappe_compress.runtime._products import products
 from frappe_compress.runtime._ranges import equalise
+from frappe_compress.runtime._trace import export
 from tests.helpers import digits, largest_pair, relative
 
 

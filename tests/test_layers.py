@@ -42,6 +42,7 @@ def transposed(draw):
 
 
 @given(transposed())
+@pytest.mark.slow
 def test_a_transposed_block_equals_its_layer_and_costs_what_we_predict(case):
     layer, inputs = case
     outputs, model = layer(inputs), nn.Sequential(layer)

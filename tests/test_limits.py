@@ -53,6 +53,7 @@ for name, call in {
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on data, and sparse files")
+@pytest.mark.slow
 def test_limits_hold_under_a_cap_on_memory(tmp_path):
     entry = {"w": {"dtype": "F32", "shape": [2**10] * 3, "data_offsets": [0, 2**32]}}
     with (tmp_path / "huge.safetensors").open("wb") as file:

@@ -346,6 +346,7 @@ def with_exact_ends(path):
 
 
 @pytest.mark.parametrize("peer", ["unprepared", "unpenalised"])
+@pytest.mark.slow
 def test_blocks_survive_rounding(on_and_off, monkeypatch, tmp_path, peer):
     monkeypatch.setattr(Exporter, "harmful_nodes", lambda *_: [])  # so that all of it is rounded
     model = nn.Sequential(nn.Conv2d(16, 16, 3))

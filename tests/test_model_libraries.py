@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")
 
 
 @pytest.mark.parametrize("kind", ["two stages", "one stage"])
+@pytest.mark.slow
 def test_a_detector_takes_lists_of_images_of_different_sizes(kind):
     backbone = nn.Sequential(
         nn.Conv2d(3, 16, 3, 2, 1), nn.ReLU(), nn.Conv2d(16, 32, 3, 2, 1), nn.ReLU()
@@ -66,6 +67,7 @@ def test_a_torchvision_segmenter():
 @pytest.mark.parametrize(
     ("name", "layer"), [("tf_efficientnetv2_b0", "blocks.1.*"), ("nf_resnet26", "stages.0.*")]
 )
+@pytest.mark.slow
 def test_timm(name, layer):
     import timm
 

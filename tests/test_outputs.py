@@ -39,6 +39,7 @@ def verdict(model, inputs=IMAGES, **options):
         lambda y: {"p": F.softmax(y[:, :, None], 1).flatten(1)},
     ],
 )
+@pytest.mark.slow
 def test_a_final_activation_changes_neither_the_plan_nor_the_fit(trained, ending):
     options = {"rank": fc.Budget(macs=0.4), "calibration": IMAGES[:128], "effort": 0.25}
     plain = fc.compress(Then(trained, nn.Identity()), **options)
@@ -164,6 +165,7 @@ def test_values_beside_classes_get_a_figure_of_their_own(trained):
     assert "points" in str(found) and "the other outputs" in str(found)
 
 
+@pytest.mark.slow
 def test_an_int8_export_takes_the_outputs_for_what_compress_did(trained, tmp_path):
     images = digits()[0][0][:128]
     fc.compress(trained, "features.2", rank=40, calibration=images, outputs="values")

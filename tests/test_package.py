@@ -52,6 +52,7 @@ def test_every_public_name_is_in_the_api_page():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("recipe", [plain_loop, lightning_loop])
+@pytest.mark.slow
 def test_short_recipes(recipe, capsys):
     assert recipe.main() > 85
     remaining = re.search(r"([\d.]+)% of the MACs remain", capsys.readouterr().out)
@@ -68,6 +69,7 @@ def examples(path):
     [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(p)],
     ids=lambda p: p.name,
 )
+@pytest.mark.slow
 def test_examples_in_the_docs_run(path, trained_weights, tmp_path, monkeypatch):
     """Each example starts from a trained ``model``, and loaders ``train`` and ``validation``."""
     monkeypatch.chdir(tmp_path)
@@ -85,7 +87,7 @@ def test_examples_in_the_docs_run(path, trained_weights, tmp_path, monkeypatch):
 
 
 def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[cr]*/README.md")]
+    pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[cr]*/README.md")]
     links = [
         page.parent / link
         for page in pages

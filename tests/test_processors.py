@@ -15,6 +15,7 @@ from sklearn.datasets import load_sample_images
 from frappe_compress.cli._main import main
 from frappe_compress.cli._parser import parser
 from frappe_compress.cli._task import Task
+from tests.helpers import small_cnn
 
 SIZES = {"embedding_size": 8, "hidden_sizes": [8], "depths": [1], "layer_type": "basic"}
 PHOTO = Image.fromarray(load_sample_images().images[1]).resize((333, 210))
@@ -198,3 +199,62 @@ def test_a_random_head_is_refused(net, monkeypatch, capsys):
     create = timm.create_model
     monkeypatch.setattr(timm, "create_model", lambda name, pretrained, **rest: create(name, **rest))
     assert "its head would be random" in error_of("timm:test_resnet --classes 7", capsys)
+
+
+def metadata(line):
+    assert main(["export", *line.split(), "-o", "m.onnx"]) == 0
+    return {entry.key: json.loads(entry.value) for entry in onnx.load("m.onnx").metadata_props}
+
+
+@pytest.mark.slow
+def test_a_wrapped_timm_model_takes_the_shape_that_is_asked_for(net):
+    config = transformers.TimmWrapperConfig(architecture="test_resnet", num_labels=3)
+    config.pretrained_cfg = timm.models.get_pretrained_cfg("test_resnet").to_dict()
+    transformers.TimmWrapperForImageClassification(config).save_pretrained("wrapped")
+    facts = metadata("hf:wrapped --data photos --shape 3,64,64")
+    sides = onnx.load("m.onnx").graph.input[0].type.tensor_type.shape.dim
+    assert facts["shape"] == [side.dim_value for side in sides[1:]] == [3, 64, 64]
+    options = {key: facts[key] for key in ("mean", "std", "crop_mode", "interpolation")}
+    rebuilt = timm.data.create_transform(64, crop_pct=facts["crop"], **options)(PHOTO)
+    torch.testing.assert_close(our_tensor("hf:wrapped --data photos --shape 3,64,64"), rebuilt)
+
+
+def test_a_cropping_that_does_not_rebuild_the_input_is_left_out(net):
+    transformers.ViTImageProcessor(size={"height": 48, "width": 64}).save_pretrained("net")
+    facts = task("hf:net --data photos").data.preparation
+    assert (facts["crop_mode"], facts["crop"]) == ("squash", 1)
+    padded = {"size": {"max_height": 64, "max_width": 64}, "pad_size": {"height": 64, "width": 64}}
+    processor = transformers.DetrImageProcessor(**padded)
+    processor.save_pretrained("net")
+    torch.testing.assert_close(our_tensor("hf:net --data photos"), theirs(processor))
+    assert not {"crop", "crop_mode"} & metadata("hf:net --data photos").keys()
+
+
+@pytest.mark.parametrize("names", ["a,b,c", "a"])
+def test_class_names_must_be_as_many_as_the_outputs(net, capsys, names):
+    said = error_of(f"hf:net --class-names {names}", capsys)
+    assert f"has {len(names.split(','))} names, but the model has 2 outputs" in said
+
+
+def test_timms_names_may_be_a_dict(net, monkeypatch):
+    model = timm.create_model("test_resnet", num_classes=2)
+    model.pretrained_cfg |= {"label_names": {"1": "cat", "0": "dog"}, "num_classes": 2}
+    monkeypatch.setattr(timm, "create_model", lambda *_, **__: model)
+    assert task("timm:test_resnet").class_names == ["dog", "cat"]
+
+
+@pytest.mark.parametrize("dtype", [str, bytes])
+def test_labels_that_are_strings(net, capsys, dtype):
+    images = np.arange(20, dtype=np.uint8).reshape(20, 1, 1, 1).repeat(3, 1) * np.ones((8, 8), "u1")
+    words = ["cat", "dog"] * 10
+    np.savez("a.npz", images=images, files=list(map(str, range(20))), y=np.array(words, dtype))
+    test = task("hf:net --data a.npz").data.test
+    assert test.labels.tolist() == [1 - int(image[0, 0, 0]) % 2 for image in test.images]
+    torch.save(small_cnn().state_dict(), "own.pt")
+    np.savez("b.npz", images=images[:, :1], y=np.array(list("jihgfedcba") * 2, dtype))
+    own = "tests.helpers:small_cnn --weights own.pt --data"
+    assert task(f"{own} b.npz").class_names == list("abcdefghij")
+    np.savez("b.npz", images=images[:, :1], y=np.array(words, dtype))
+    assert task(f"{own} b.npz").class_names is None  # two names for ten outputs
+    np.savez("a.npz", images=images, y=np.array(words, object))
+    assert "no Python objects" in error_of("hf:net --data a.npz", capsys)

@@ -47,6 +47,7 @@ def test_sparse_factors():
     assert fc.estimate_rank(tensor * (1 + 0.02 * rng.standard_normal(tensor.shape))).rank == 5
 
 
+@pytest.mark.slow
 def test_the_interval_holds_on_fresh_synthetic_tensors():
     rng, held = np.random.default_rng(99), []
     for tensor, count, family in (families.draw(rng) for _ in range(300)):
@@ -68,6 +69,7 @@ def test_neither_the_seed_nor_the_thread_count_moves_a_pick(trained):
     assert len(picks) == 1
 
 
+@pytest.mark.slow
 def test_the_recipe_rebuilds_regressors_that_work_and_damaged_ones_are_refused(
     tmp_path, monkeypatch
 ):
@@ -186,6 +188,7 @@ def test_an_unwritable_cache_is_no_error(tmp_path, monkeypatch):
     assert PUBLISHED(planted((8, 8, 8), 2, signed=False)).rank in (1, 2, 3)
 
 
+@pytest.mark.slow
 def test_two_processes_fill_the_cache_after_using_torchs_threads(tmp_path):
     code = (
         "import torch, frappe_compress as fc\n"

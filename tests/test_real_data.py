@@ -15,6 +15,8 @@ from recipes.common import ALEXNET, count_macs, images, trained, zoo_tasks
 from recipes.peers import same_share_ranks, tensorly_tucker
 from tests.helpers import ranks
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cifar(real_data):

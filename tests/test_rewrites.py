@@ -8,9 +8,10 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress.data._batch import Batch
 from frappe_compress.runtime._graph import Graph, attribute
-from frappe_compress.runtime._onnx import Session, export
+from frappe_compress.runtime._onnx import Session
 from frappe_compress.runtime._products import products
 from frappe_compress.runtime._rewrite import rewrite
+from frappe_compress.runtime._trace import export
 
 
 def rewritten(model, inputs):
@@ -118,6 +119,7 @@ def test_values_that_are_read_twice_keep_their_shapes():
         ((1, 8, 3, 1, 1), (8, 8), None),
     ],
 )
+@pytest.mark.slow
 def test_an_int8_stem_gets_its_channels_by_fours(conv, size, added):
     plain, wide = rewritten(nn.Sequential(nn.Conv2d(*conv)), torch.randn(2, conv[0], *size))
     assert kinds(plain) == ["Conv"]

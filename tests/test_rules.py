@@ -173,6 +173,7 @@ def test_a_baseline_as_a_rule():
         ("lraspp_mobilenet_v3_large", "backbone.[2-8].*", {"weights_backbone": None}),
     ],
 )
+@pytest.mark.slow
 def test_torchvision_topologies(name, layer, options):
     model, inputs = get_model(name, **options).eval(), torch.randn(2, 3, 32, 32)
     budget = 0.9 * macs(model, inputs)

@@ -27,7 +27,7 @@ from frappe_compress.model._cost import Call
 from frappe_compress.model._intercept import swapped
 from frappe_compress.pipeline import _latency
 from frappe_compress.pipeline.rules import _budget
-from frappe_compress.runtime import _clock, _heap, _onnx, _stopwatch
+from frappe_compress.runtime import _clock, _heap, _onnx, _stopwatch, _trace
 from frappe_compress.runtime._layer_graph import layer_graph, spliced
 from frappe_compress.training._curve import Point
 from tests.helpers import digits, ranks, relative, unchanged
@@ -230,6 +230,7 @@ def test_a_layers_graph_does_the_layers_work(layer):
 
 
 @pytest.mark.parametrize("runtime", _stopwatch.RUNTIMES)
+@pytest.mark.slow
 def test_a_summary_times_any_runtime(trained, runtime, monkeypatch):
     monkeypatch.setattr(_stopwatch, "_MODEL_SECONDS", 0)
     table = fc.summary(
@@ -381,7 +382,7 @@ def test_a_spliced_graph_has_the_layers_of_an_exported_one(trained):
     blocks = {layer: placeholder(layer, 4, "cp4")}
     graph = spliced(*_stopwatch.Timers(trained, batch, "onnxruntime")._graph, blocks)
     with swapped(trained, blocks):
-        exported = _onnx.export(trained, batch)
+        exported = _trace.export(trained, batch)
 
     def layers(proto):
         shapes = {value.name: list(value.dims) for value in proto.graph.initializer}

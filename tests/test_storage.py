@@ -26,6 +26,7 @@ def small(trained):
 
 @pytest.mark.filterwarnings("ignore:.*larger than the layer", "ignore:.*padding='same'")
 @given(convolutions(), forms, st.sampled_from([torch.float64, torch.float32, torch.bfloat16]))
+@pytest.mark.slow
 def test_save_then_load_is_exact(tmp_path_factory, case, form, dtype):
     fresh, inputs = nn.Sequential(case[0]).to(dtype), case[1].to(dtype)
     model = fc.compress(copy.deepcopy(fresh), "0", rank=2, form=form)
@@ -34,6 +35,7 @@ def test_save_then_load_is_exact(tmp_path_factory, case, form, dtype):
         assert torch.equal(fc.load(copy.deepcopy(fresh), source)(inputs), model(inputs))
 
 
+@pytest.mark.slow
 def test_outputs_are_identical_in_a_fresh_process(small, tmp_path):
     fc.save(small, tmp_path / "small.safetensors")
     code = (

@@ -32,6 +32,7 @@ def test_evaluate_equals_a_direct_count(trained):
 
 
 @pytest.mark.parametrize("kind", ["labels", "teacher", "both"])
+@pytest.mark.slow
 def test_finetuning_recovers_accuracy(trained, kind):
     train, held_out = digits()
     model = fc.compress(copy.deepcopy(trained), "features.[25]", rank=3)
@@ -88,6 +89,7 @@ def test_errors_and_interruptions_lose_nothing(trained):
     assert signal.getsignal(signal.SIGINT) is handler
 
 
+@pytest.mark.slow
 def test_a_sweep_equals_compressing_by_hand_and_leaves_the_model(trained, tmp_path, capsys):
     (train, held_out), layers = digits(), "features.[25]"
     with unchanged(trained):
@@ -110,6 +112,7 @@ def test_the_knee_does_not_slide_with_the_largest_rank():
     assert knees == [None, 20, 20, 20]
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes(trained, tmp_path, monkeypatch):
     train, held_out = digits()
     path, seen = tmp_path / "curve.json", []

@@ -15,15 +15,16 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Subset
 
-from frappe_compress.cli._labels import class_numbers
+from frappe_compress.cli._labels import class_numbers, numbered
 from frappe_compress.data._batches import Batches, is_for_raw_values
 from frappe_compress.data._cifar import MEAN, STD, cifar10, find_cifar10
 from frappe_compress.data._folders import list_images, skipped_files
 from frappe_compress.data._images import Images, Processed
-from frappe_compress.storage._arrays import read_arrays
+from frappe_compress.storage._arrays import read_arrays, read_texts
 
 _log = logging.getLogger("frappe_compress")
 _SPLITS = ("train", "validation", "test")
+_LABEL_NAMES = ("y", "labels", "targets")
 SEEN = "on a part of the training data, which the model may have seen, so it may be too high"
 
 
@@ -38,18 +39,17 @@ class Data(NamedTuple):
     preparation: Mapping[str, Any] = MappingProxyType({})  # how inputs are made, and class names
 
 
-def open_data(args: Namespace, model: nn.Module, earlier: bool = False) -> Data | None:
-    """With ``earlier``, the values are those that the second release read, bit for bit."""
+def open_data(args: Namespace, model: nn.Module) -> Data | None:
     if args.data is None:
         return None
     path = Path(args.data)
     if (args.data == "cifar10" and not path.exists()) or find_cifar10(path):
         data = _cifar(path, args)
     elif path.is_dir():
-        data = _image_folder(path, args, earlier)
+        data = _image_folder(path, args)
     else:
         planar = any(isinstance(module, nn.Conv2d) for module in model.modules())
-        data = _array_file(path, args, planar, earlier)
+        data = _array_file(path, args, planar)
     _log.info("data: %s", data.origin)
     return data
 
@@ -94,7 +94,7 @@ def split_rows(count: int, parts: int) -> list[Tensor]:
     return list(order.split([count - tenth * (parts - 1), *[tenth] * (parts - 1)]))
 
 
-def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Data:
+def _array_file(path: Path, args: Namespace, planar: bool) -> Data:
     """For a ``planar`` model, whose convolutions are 2D, (N, H, W) are grey images."""
     arrays = {name: _tensor(array) for name, array in read_arrays(path).items()}
     inputs = [array for array in arrays.values() if array.ndim >= 3]
@@ -106,9 +106,10 @@ def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Dat
     elif images.ndim == 3 and planar:
         images = images[:, None]
     labels = _labels(arrays, len(images), path)
-    if labels is not None and earlier:
-        labels = labels.float() if labels.dtype == torch.int64 else labels
-    elif labels is not None and not labels.is_floating_point():
+    names: list[str] = []
+    if labels is None:
+        labels, names = _text_labels(path, len(images), getattr(args, "class_names", None))
+    if labels is not None and not labels.is_floating_point():
         labels = labels.long()
     mean, std = args.mean or (0.0,), args.std or (1.0,)
     channels = _channels(args)
@@ -120,6 +121,8 @@ def _array_file(path: Path, args: Namespace, planar: bool, earlier: bool) -> Dat
         _log.info("%s is taken for pictures, and gets the published normalisation", path)
         images = _in_models_order(images, args)
     preparation = normalisation(mean, std) | channels
+    if names:
+        preparation["class_names"] = names
     if images.dtype != torch.uint8:
         scaled = images.dtype == torch.uint16 and preparation["scale"] == "0 to 1"
         preparation["scale"] = "0 to 1" if scaled else "as in the array"
@@ -143,13 +146,34 @@ def _labels(arrays: dict[str, Tensor], count: int, path: Path) -> Tensor | None:
     for name, array in arrays.items():
         if 0 < array.ndim < 3 and count in (array.numel(), len(array)):
             fitting[name] = array.flatten() if array.numel() == count else array
-    named = [name for name in fitting if name.lower() in ("y", "labels", "targets")]
+    named = [name for name in fitting if name.lower() in _LABEL_NAMES]
     names = named or list(fitting)
     if len(names) > 1 or (not names and len(arrays) > 1):
         raise ValueError(
             f"{path} must hold one label for each of its inputs, named 'labels' or 'y'"
         )
     return fitting[names[0]] if names else None
+
+
+def _text_labels(
+    path: Path, count: int, names: list[list[str]] | None
+) -> tuple[Tensor | None, list[str]]:
+    """Labels that are strings, as numbers, and the classes. File names are no labels."""
+    for name, array in read_texts(path).items():
+        named = name.lower() in _LABEL_NAMES
+        if named and (array is None or array.size != count):
+            raise ValueError(
+                f"{name!r} in {path} must hold a number or a string for each of {count} inputs, "
+                "and no Python objects; save it as np.array(labels, dtype=str)"
+            )
+        if array is None or array.size != count:
+            continue
+        texts = [v.decode() if isinstance(v, bytes) else v for v in array.ravel().tolist()]
+        classes = sorted(set(texts))
+        if named or 1 < len(classes) < count:
+            numbers = numbered(classes, set(classes), names)
+            return (torch.tensor([numbers[text] for text in texts]) if numbers else None), classes
+    return None, []
 
 
 def _tensor(array: Any) -> Tensor:
@@ -179,15 +203,15 @@ def picture_facts(args: Namespace) -> dict[str, Any]:
     return normalisation(*statistics(args)) | {"crop": getattr(args, "crop", None) or 1.0}
 
 
-def _pictures(files: list[Path], labels: list[int] | None, args: Namespace, earlier: bool) -> Any:
+def _pictures(files: list[Path], labels: list[int] | None, args: Namespace) -> Any:
     processor = getattr(args, "processor", None)
     if processor is not None:
         return Processed(files, labels, args.shape[0], processor.transform)
     crop = picture_facts(args)["crop"]
-    return Images(files, labels, args.shape, *statistics(args), crop, earlier)
+    return Images(files, labels, args.shape, *statistics(args), crop)
 
 
-def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
+def _image_folder(path: Path, args: Namespace) -> Data:
     listings = list_images(path)
     classes = class_numbers(listings["train"], getattr(args, "class_names", None))
     parts: dict[str, Any] = {}
@@ -201,7 +225,7 @@ def _image_folder(path: Path, args: Namespace, earlier: bool) -> Data:
                 f"{listing.folder} has classes that the training split lacks: {strangers}"
             )
         labels = [classes[name] for name in listing.classes or ()] if classes else None
-        parts[split] = _pictures(listing.files, labels, args, earlier)
+        parts[split] = _pictures(listing.files, labels, args)
         origins[split] = str(listing.folder)
     missing = [split for split in _SPLITS if split not in parts] if classes else []
     if missing:

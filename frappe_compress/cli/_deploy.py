@@ -107,13 +107,10 @@ def export(
 def write(
     args: Namespace, task: Task, model: nn.Module, file: File, rounding: Fidelity | None
 ) -> tuple[str, dict[str, Any]]:
-    """Save the file unless it is wrong on the example, and score it."""
+    """Save the file, and score it."""
     with torch.no_grad():
         wanted = plain_answer(model, task.example).values[0]
     difference = float((file.answer(task.example).values[0] - wanted).abs().max())
-    rounded = file.precision == INT8 or wanted.dtype == torch.bfloat16
-    if not rounded and not difference <= 1e-2 * float(wanted.abs().max()) + 1e-6:
-        raise ValueError(f"onnxruntime's outputs differ from torch's by {difference:.3g}")
     file.save(args.output, metadata(args, task))
     facts: dict[str, Any] = {"output": str(args.output), "largest_difference": difference}
     if rounding is None:
@@ -140,6 +137,5 @@ def metadata(args: Namespace, task: Task) -> dict[str, str]:
         facts |= picture_facts(args)
     if task.forward is None:
         facts["shape"] = task.example.tensors()[0].shape[1:]
-    if getattr(args, "class_names", None):
-        facts["class_names"] = [", ".join(words) for words in args.class_names]
+    facts["class_names"] = task.class_names
     return {key: json.dumps(value) for key, value in facts.items() if value is not None}

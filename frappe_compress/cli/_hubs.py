@@ -102,6 +102,8 @@ def _timms_classes(model: Any) -> list[list[str]] | None:
 
     data: Any = timm.data
     labels = model.pretrained_cfg.get("label_names", ())
+    if isinstance(labels, dict):  # by number, which JSON turns into text
+        labels = [label for _, label in sorted(labels.items(), key=lambda item: int(item[0]))]
     if len(labels) == model.num_classes:
         return [[label] for label in labels]
     subset = data.infer_imagenet_subset(model)

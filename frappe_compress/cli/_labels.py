@@ -1,11 +1,14 @@
-"""Which number each class folder gets."""
+"""Which number each class gets."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence, Sized
 from typing import Any
+
+from torch import Tensor
 
 from frappe_compress._warn import warn
 from frappe_compress.data._folders import Listing
@@ -21,29 +24,47 @@ def class_numbers(train: Listing, names: list[list[str]] | None) -> dict[str, in
         return {}
     parts = train.folder.iterdir()
     folders = sorted(part.name for part in parts if part.is_dir() and not is_hidden(part))
-    alphabetical = {name: index for index, name in enumerate(folders)}
+    numbers = numbered(folders, set(train.classes), names)
+    empty = sorted(set(folders) - set(train.classes))
+    if empty and numbers and not (names and numbers == _matched(folders, names)):
+        warn(f"{train.folder / empty[0]} holds no images, but counts as a class, as in ImageFolder")
+    return numbers
+
+
+def numbered(classes: list[str], used: set[str], names: list[list[str]] | None) -> dict[str, int]:
+    """The number of each of the sorted ``classes``, or nothing if the model has other ones."""
     if names:
-        numbers = _matched(folders, names)
-        strangers = set(train.classes) - numbers.keys()
+        numbers = _matched(classes, names)
+        strangers = used - numbers.keys()
         if not strangers:
             return numbers
         problem = f"the model has no class {min(strangers)!r}"
-        if len(folders) != len(names):
+        if len(classes) != len(names):
             warn(f"{problem}, so no labels are used")
             return {}
         warn(
-            f"{problem}, so the folders are numbered alphabetically: {_numbering(folders)}, where "
+            f"{problem}, so the classes are numbered alphabetically: {_numbering(classes)}, where "
             f"the model has {_numbering([synonyms[0] for synonyms in names])}. {_REMEDY}"
         )
-    elif folders != sorted(folders, key=_natural_order):
+    elif classes != sorted(classes, key=_natural_order):
         warn(
-            f"the folders are numbered as torchvision does it: {_numbering(folders)}. timm and "
+            f"the classes are numbered as torchvision does it: {_numbering(classes)}. timm and "
             f"others sort numbers by value, and ignore case. {_REMEDY}"
         )
-    empty = sorted(set(folders) - set(train.classes))
-    if empty:
-        warn(f"{train.folder / empty[0]} holds no images, but counts as a class, as in ImageFolder")
-    return alphabetical
+    return {name: index for index, name in enumerate(classes)}
+
+
+def count_classes(outputs: Sequence[Tensor]) -> int | None:
+    """Of a classifier or a segmenter. A detector's outputs do not show it."""
+    first = outputs[0]
+    if first.ndim <= 2:
+        return first[0].numel()
+    maps = first.ndim > 3 and all(value.shape == first.shape for value in outputs)
+    return first.shape[1] if maps else None
+
+
+def names_fit(names: Sized, count: int | None) -> bool:
+    return count is None or len(names) == count or (count, len(names)) == (1, 2)
 
 
 def _matched(folders: list[str], names: list[list[str]]) -> dict[str, int]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -63,7 +63,9 @@ class Processor:
     channels
         "RGB", "BGR", or "L" for grey.
     source
-        The library's own account of it.
+        The library's own account of it, if that still holds.
+    is_cropping
+        Whether ``crop`` and ``crop_mode`` rebuild its inputs. If not, they are only the nearest.
     """
 
     transform: Transform
@@ -74,10 +76,12 @@ class Processor:
     crop_mode: str
     interpolation: str
     channels: str
-    source: dict[str, Any] = field(default_factory=dict)
+    source: dict[str, Any] | None = None
+    is_cropping: bool = True
 
     def facts(self) -> dict[str, Any]:
-        names = "mean", "std", "crop", "crop_mode", "interpolation", "channels"
+        cropping = ("crop", "crop_mode") if self.is_cropping else ()
+        names = "mean", "std", *cropping, "interpolation", "channels"
         described = {name: getattr(self, name) for name in names}
         return {"scale": "0 to 1", **described, "processor": self.source}
 
@@ -107,12 +111,12 @@ def of_timm(model: Any, wishes: Wishes) -> Processor:
 
 def of_transformers(library: Any, channels: int, wishes: Wishes) -> Processor:
     """``library`` is an image processor, and the model takes so many ``channels``."""
-    processor = _measured(library, "L" if channels == 1 else "RGB")
+    processor = _with_tried_cropping(_measured(library, "L" if channels == 1 else "RGB"))
     wide = processor.transform(_flat(processor.channels, 0, _PROBE))
     shape = tuple(wishes.shape or processor.shape)
     # A detector's processor may keep each picture's proportions, but a batch needs one shape.
     if wishes.crop or not shape == processor.shape == wide.shape:
-        processor = _resized(processor, library, shape, wishes.crop or processor.crop)
+        processor = _resized(processor, shape, wishes.crop or processor.crop)
     if wishes.mean or wishes.std:
         processor = _renormalised(processor, *wishes.statistics(processor.mean, processor.std))
     return processor
@@ -186,27 +190,44 @@ def _side_after_resizing(ramp: Tensor) -> int:
     return round(1 / float(slope))
 
 
-def _resized(processor: Processor, library: Any, shape: tuple[int, ...], crop: float) -> Processor:
-    """timm gives the picture its size, and the library still gives it its values."""
+def _with_tried_cropping(processor: Processor) -> Processor:
+    """The mode that rebuilds the inputs of a wide and a tall picture, if there is one."""
+    height, width = _PROBE[0], 2 * _PROBE[0] - 100
+    ramps = (0.6 * _ramp(height, width) + 0.4 * _ramp(width, height).T).astype(np.uint8)
+    mode = "L" if processor.channels == "L" else "RGB"
+    pictures = [Image.fromarray(values).convert(mode) for values in (ramps, ramps.T)]
+    inputs = list(map(processor.transform, pictures))
+    limit = (_SLACK / 2 + 0.5 / min(processor.shape[1:])) / min(processor.std)
+    for crop_mode in dict.fromkeys((processor.crop_mode, "squash", "center", "border")):
+        trial = replace(processor, crop_mode=crop_mode)
+        rebuilt = map(_resized(trial, trial.shape, trial.crop).transform, pictures)
+        pairs = zip(inputs, rebuilt, strict=True)
+        if all(a.shape == b.shape and (a - b).abs().quantile(0.9) < limit for a, b in pairs):
+            return trial
+    return replace(processor, is_cropping=False)
+
+
+def _resized(processor: Processor, shape: tuple[int, ...], crop: float) -> Processor:
+    """timm gives the picture its size, and then its values as they were measured."""
     try:
         from timm.data.transforms_factory import transforms_imagenet_eval
     except ImportError as error:
-        raise ImportError("resizing these pictures needs timm: pip install timm") from error
+        raise ImportError("a Hugging Face model's pictures need timm: pip install timm") from error
     if len(shape) != 3 or shape[0] != processor.shape[0]:
         raise ValueError(f"--shape for this model is like {processor.shape}; got {shape}")
-    steps = transforms_imagenet_eval(
+    order = slice(None, None, -1 if processor.channels == "BGR" else 1)
+    transform = transforms_imagenet_eval(
         shape[1:],
         crop,
         crop_mode=processor.crop_mode,
         interpolation=processor.interpolation,
-        normalize=False,
+        mean=tuple(processor.mean[order]),
+        std=tuple(processor.std[order]),
     )
-    sizing = steps.transforms[:-1]  # the last one makes a tensor
-    for switch in ("do_resize", "do_center_crop", "do_pad"):
-        setattr(library, switch, False)
-    transform = transforms.Compose([*sizing, processor.transform])
-    source = {"transformers": json.loads(library.to_json_string())}
-    return replace(processor, transform=transform, shape=shape, crop=crop, source=source)
+    if processor.channels == "BGR":
+        transform = transforms.Compose([transform, partial(torch.flip, dims=[0])])
+    changes = {"transform": transform, "shape": shape, "crop": crop}
+    return replace(processor, **changes, source=None, is_cropping=True)
 
 
 def _renormalised(processor: Processor, mean: list[float], std: list[float]) -> Processor:
@@ -218,5 +239,5 @@ def _renormalised(processor: Processor, mean: list[float], std: list[float]) -> 
         values = processor.transform(picture) * old_std + old_mean
         return (values - new_mean) / new_std
 
-    source = processor.source | {"normalised anew": True}
+    source = processor.source and processor.source | {"normalised anew": True}
     return replace(processor, transform=transform, mean=mean, std=std, source=source)

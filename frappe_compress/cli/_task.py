@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -14,8 +15,10 @@ from frappe_compress._checks import check_size
 from frappe_compress._state import plain_tensors, seeded
 from frappe_compress.cli._build import imported, open_model
 from frappe_compress.cli._data import SEEN, Data, open_data
+from frappe_compress.cli._labels import count_classes, names_fit
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._draw import Pool
+from frappe_compress.data._outputs import output_tensors
 from frappe_compress.data._reader import Reader
 from frappe_compress.model._cost import profile
 from frappe_compress.objective._scores import Scorer
@@ -37,6 +40,7 @@ class Task:
 
     def __init__(self, args: Namespace) -> None:
         check_size(args.shape or (), "an input of that --shape")
+        given_names = getattr(args, "class_names", None)
         self.model = open_model(args)
         self.data = open_data(args, self.model)
         self.forward, self.metric = imported(args.forward), imported(args.metric)
@@ -50,6 +54,23 @@ class Task:
             source = self.data.calibration if self.data else torch.randn(2, *args.shape)
             self.example = self._reader.first(source)[:16]
         profile(self.model, self.example[:2], self._reader.name)  # a wrong shape should fail now
+        self.class_names = self._class_names(args, given_names)
+
+    def _class_names(self, args: Namespace, given: list[list[str]] | None) -> list[str] | None:
+        """The user's, or else the hub's or the data's if there is one for each output."""
+        names = self.data.preparation.get("class_names") if self.data else None
+        if getattr(args, "class_names", None):
+            names = [", ".join(words) for words in args.class_names]
+        if not names:
+            return None
+        count = None
+        with suppress(TypeError):  # its outputs may be no floats
+            count = count_classes(output_tensors(self._reader.try_out(self.example[:2])))
+        if given and not names_fit(names, count):
+            raise ValueError(
+                f"--class-names has {len(names)} names, but the model has {count} outputs"
+            )
+        return names if names_fit(names, count) else None
 
     def first_score(self) -> float | None:
         """The model's score on the test split, if it has one.

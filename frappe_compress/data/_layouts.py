@@ -20,7 +20,7 @@ from torch.nn.modules.conv import _ConvNd
 from frappe_compress._state import in_eval, seeded
 from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.data._outputs import output_tensors
-from frappe_compress.data._tree import ARRAY, Items, map_leaves, parts_of, rebuilt
+from frappe_compress.data._tree import ARRAY, Items, map_leaves, map_tensors, parts_of, rebuilt
 
 _INPUT_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data")
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")
@@ -42,7 +42,10 @@ class BatchReader:
         The arguments that the model's ``forward`` needs.
     """
 
-    def __init__(self, model: nn.Module, forward: Forward | None, name: str) -> None:
+    def __init__(
+        self, model: nn.Module, forward: Forward | None, name: str, example: Batch | None = None
+    ) -> None:
+        """The user's ``example`` shows which optional arguments they give."""
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be a function of (model, batch), got {forward!r}")
         self.model = model
@@ -57,6 +60,8 @@ class BatchReader:
         self._stem = next((part for part in model.modules() if isinstance(part, _ConvNd)), None)
         self._takes_list: bool | None = None
         self._labels_checked = False
+        self._shown = None if example is None else len(example.args)
+        self._counts: dict[int, int] = {}  # of arguments, by the number of items in a batch
 
     def batch(self, raw: Any) -> Batch:
         if isinstance(raw, Batch):
@@ -121,10 +126,52 @@ class BatchReader:
                 f"a batch of {self.name} has {len(raw)} items, "
                 f"but forward needs {', '.join(self.required)}"
             )
+        if len(raw) not in self._counts:
+            self._counts[len(raw)] = self._count_arguments(raw, count)
+        count = self._counts[len(raw)]
         args = tuple(raw[:count])
         if self.name == "data" and not self._labels_checked and len(raw) > count + 1:
             self._check_rivals(args, list(map(as_tensor, raw[count:])))
         return _Parts(args, {}, _target_of(raw[count - 1 :]))
+
+    def _count_arguments(self, raw: Sequence[Any], count: int) -> int:
+        """Items after the required ones are arguments too if the model reads them, or targets."""
+        count = max(count, min(self._shown or 0, len(raw)))
+        while self.reads_item(raw, count):
+            item = as_tensor(raw[count])
+            is_last = not any(isinstance(later, ARRAY) for later in raw[count + 1 :])
+            if is_last and _could_be_target(item, self._outputs_for(raw[:count])[0]):
+                if self.name == "data" or self._shown is not None:
+                    break
+                raise ValueError(
+                    f"item {count} of a batch of {self.name} could be forward's argument "
+                    f"{self._parameters[count].name!r}, or a target. To use it, give all the "
+                    "arguments as a tuple in example_input, or give dicts by their names; "
+                    "otherwise leave it out"
+                )
+            count += 1
+        return count
+
+    def reads_item(self, raw: Sequence[Any], place: int) -> bool:
+        """Whether the item at ``place`` changes the outputs, as an optional argument."""
+        if self.forward is not None or place >= min(len(raw), len(self._parameters)):
+            return False
+        parameter = self._parameters[place]
+        if parameter.default is not None or parameter.name in _LABEL_KEYS:
+            return False
+        with suppress(Exception):
+            without, given = self._outputs_for(raw[:place]), self._outputs_for(raw[: place + 1])
+            pairs = list(zip(without, given, strict=True))
+            if not all(old.shape == new.shape for old, new in pairs):
+                return False
+            if not all(old.equal(new) for old, new in pairs):
+                return True
+            moved = map_tensors(torch.ones_like, map_leaves(as_tensor, raw[place]))  # of zeros
+            return not all(map(torch.equal, without, self._outputs_for([*raw[:place], moved])))
+        return False
+
+    def _outputs_for(self, args: Sequence[Any]) -> list[Tensor]:
+        return output_tensors(self.try_out(self._build(_Parts(tuple(args), {}, None), args)))
 
     def _from_mapping(self, raw: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         named = {}
@@ -227,6 +274,12 @@ def _is_float(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return bool(value.dtype.kind == "f")
     return isinstance(value, Tensor) and value.is_floating_point()
+
+
+def _could_be_target(item: Any, output: Tensor) -> bool:
+    if not isinstance(item, Tensor):
+        return False
+    return not item.is_floating_point() or item.numel() == output.numel()
 
 
 def _could_be_labels(value: Any) -> bool:

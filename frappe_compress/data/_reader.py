@@ -37,9 +37,14 @@ class Reader(BatchReader):
     """Reads the whole of the argument called ``name``, for one model."""
 
     def __init__(
-        self, model: nn.Module, forward: Forward | None, name: str, needs_labels: bool = True
+        self,
+        model: nn.Module,
+        forward: Forward | None,
+        name: str,
+        needs_labels: bool = True,
+        example: Batch | None = None,
     ) -> None:
-        super().__init__(model, forward, name)
+        super().__init__(model, forward, name, example)
         self._needs_labels = needs_labels
 
     def batches(self, data: Any) -> Iterator[Batch]:
@@ -140,6 +145,8 @@ class Reader(BatchReader):
             return False
         kinds = {(part.ndim, part.shape[1:2], str(part.dtype)) for part in data}
         if len(kinds) > 1 or len(self.required) > 1:
+            return True
+        if isinstance(data, tuple) and self.reads_item([part[:2] for part in data], 1):
             return True
         return len(data) == 2 and self._is_pair(data)
 

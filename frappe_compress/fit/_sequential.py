@@ -7,17 +7,16 @@ they are held between two of those, and more join as the activations get smaller
 
 from __future__ import annotations
 
-import ctypes
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from frappe_compress._memory import release_memory
 from frappe_compress._progress import Tick
 from frappe_compress._settings import Settings
 from frappe_compress.blocks._block import CPBlock, from_factors
@@ -82,7 +81,7 @@ class _Fitting:
         self.room = max(int(self.samples.room("held") / max(first.elements(), 1)), 1)  # samples
 
     def run(self) -> dict[Dense, CPBlock]:
-        _release_memory()
+        release_memory()
         chain = self._chain()
         if chain:
             linked = {layer for link in chain for layer in link.layers}
@@ -121,7 +120,7 @@ class _Fitting:
     def _keep(self, fits: Mapping[Dense, LayerFit]) -> None:
         self.blocks |= {layer: fit.block for layer, fit in fits.items() if fit.block is not None}
         self.tick(len(fits))
-        _release_memory()
+        release_memory()
 
     def _run_with_blocks(self, batch: Batch) -> None:
         with rerouted(self.blocks):
@@ -146,7 +145,7 @@ class _Fitting:
         for group in itertools.chain(further, sorted(held, key=len)):
             done += len(group)
             if done == count:  # the last batch is the largest
-                _release_memory()
+                release_memory()
             batch = self.samples.join(group)
             run = Pass(
                 fits,
@@ -202,9 +201,3 @@ class _Held:
         if len(self._parts) > 1:
             self._parts = [torch.cat(self._parts)]
         self._parts.append(module(self._parts.pop()))
-
-
-def _release_memory() -> None:
-    """Hand freed memory back. glibc keeps it for small tensors, and maps large ones on top."""
-    with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,8 +52,8 @@ class Graph:
     ----------
     nodes
         In the order in which they run.
-    outputs
-        The names of the graph's outputs.
+    inputs, outputs
+        Their names.
     """
 
     def __init__(self, proto: ModelProto) -> None:
@@ -63,6 +63,7 @@ class Graph:
         graph = self._shell.graph
         self.nodes: list[Node] = [copy.deepcopy(node) for node in graph.node]
         self.constants = {value.name: numpy_helper.to_array(value) for value in graph.initializer}
+        self.inputs = [value.name for value in graph.input]
         self.outputs = [value.name for value in graph.output]
         self._types = {value.name: copy.deepcopy(value) for value in graph.value_info}
         self._names = {*self.constants, *(value.name for value in graph.input)}
@@ -132,7 +133,7 @@ class Graph:
         place = next(place for place, node in enumerate(self.nodes) if node is old)
         self.nodes[place : place + 1] = new
 
-    def _needed_by(self, outputs: Iterable[str]) -> tuple[list[Node], set[str]]:
+    def needed_by(self, outputs: Iterable[str]) -> tuple[list[Node], set[str]]:
         """The nodes that these outputs depend on, and the values that those read."""
         names = set(outputs)
         nodes = []
@@ -144,24 +145,45 @@ class Graph:
 
     def prune(self) -> None:
         """Drop what the outputs do not need."""
-        self.nodes, names = self._needed_by(self.outputs)
+        self.nodes, names = self.needed_by(self.outputs)
         self.constants = {name: value for name, value in self.constants.items() if name in names}
 
-    def to_proto(self, outputs: Sequence[str] | None = None) -> ModelProto:
-        """With ``outputs``, a graph that gives those values in place of the usual ones."""
-        from onnx import helper, numpy_helper
+    def to_proto(self) -> ModelProto:
+        nodes, names = self.needed_by(self.outputs)
+        proto = self._holding(nodes)
+        inner = names.difference(self.outputs)
+        proto.graph.value_info.extend(info for name, info in self._types.items() if name in inner)
+        return proto
+
+    def part(
+        self, nodes: Sequence[Node], inputs: Mapping[str, Any], outputs: Sequence[str]
+    ) -> ModelProto:
+        """Some nodes as a graph of their own, for arrays or lists of arrays like ``inputs``."""
+        from onnx import helper
+
+        proto = self._holding(nodes)
+        graph = proto.graph
+        graph.ClearField("input")
+        graph.ClearField("output")
+        for name, value in inputs.items():
+            if isinstance(value, list):
+                dtype = helper.np_dtype_to_tensor_dtype(value[0].dtype)
+                graph.input.append(helper.make_tensor_sequence_value_info(name, dtype, None))
+            else:
+                dtype = helper.np_dtype_to_tensor_dtype(value.dtype)
+                known = self.shape(name)
+                shape = known if len(known) == value.ndim == 1 else [None] * value.ndim
+                graph.input.append(helper.make_tensor_value_info(name, dtype, shape))
+        graph.output.extend(map(helper.make_empty_tensor_value_info, outputs))
+        return proto
+
+    def _holding(self, nodes: Sequence[Node]) -> ModelProto:
+        from onnx import numpy_helper
 
         proto = copy.deepcopy(self._shell)
-        graph = proto.graph
-        if outputs is not None:
-            graph.ClearField("output")
-            graph.output.extend(helper.make_empty_tensor_value_info(name) for name in outputs)
-        ends = {value.name for value in graph.output}
-        nodes, names = self._needed_by(ends)
-        graph.node.extend(nodes)
+        proto.graph.node.extend(nodes)
+        names = {*self.outputs, *(name for node in nodes for name in read_by(node))}
         for name, value in self.constants.items():
             if name in names:
-                graph.initializer.append(numpy_helper.from_array(value, name))
-        inner = names - ends
-        graph.value_info.extend(value for name, value in self._types.items() if name in inner)
+                proto.graph.initializer.append(numpy_helper.from_array(value, name))
         return proto

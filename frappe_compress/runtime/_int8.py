@@ -13,8 +13,10 @@ import torch
 from frappe_compress.data._batch import Batch
 from frappe_compress.runtime._gptq import Rounded, Rounding
 from frappe_compress.runtime._graph import Graph, Node
+from frappe_compress.runtime._onnx import integer_operands
 from frappe_compress.runtime._products import Product, products
-from frappe_compress.runtime._ranges import equalise, feeding_products, values_in
+from frappe_compress.runtime._ranges import equalise, feeding_products
+from frappe_compress.runtime._values import values_in
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -45,7 +47,8 @@ def _candidates(graph: Graph) -> list[Node]:
         if node.op_type in _JOINS:
             linked = len(set(node.input)) > 1 and quantised.issuperset(node.input)
         else:
-            linked = node.op_type in _UNARY and node.input[0] in quantised
+            low, high = _limits(graph, node)  # every grid holds 0, so it cannot do other limits
+            linked = node.op_type in _UNARY and node.input[0] in quantised and low <= 0 <= high
         wanted = node.output[0] in feeding or node.op_type in (*_ACTIVATIONS, *_MOVES)
         if Product.of(graph, node) or (linked and wanted and len(node.output) == 1):
             nodes.append(node)
@@ -53,8 +56,25 @@ def _candidates(graph: Graph) -> list[Node]:
     return nodes
 
 
+def _limits(graph: Graph, node: Node | None) -> tuple[float, float]:
+    """Between which an activation holds its values. They are NaN if they are not constant."""
+    limits = [-math.inf, math.inf]
+    if node is not None and node.op_type == "Relu":
+        limits[0] = 0.0
+    elif node is not None and node.op_type == "Clip":
+        for place, name in enumerate(node.input[1:]):
+            if name:
+                limits[place] = float(graph.constants.get(name, np.array(math.nan)).item())
+    return limits[0], limits[1]
+
+
 def _operands(node: Node) -> list[str]:
     return list(node.input if node.op_type in _JOINS else node.input[:1])
+
+
+def _levels(product: str) -> str:
+    """The name of a product's rounded weights."""
+    return f"{product}_int8_weight"
 
 
 def _grid(low: float, high: float) -> Grid:
@@ -62,6 +82,15 @@ def _grid(low: float, high: float) -> Grid:
     if not 1e-30 < step < math.inf:
         return 1.0, 0
     return step, round(-low / step)
+
+
+def _within(grid: Grid, limits: tuple[float, float]) -> Grid:
+    """The runtime drops an activation only if the grid after it ends within its limits."""
+    step, zero = grid
+    low, high = limits
+    zero = 0 if low == 0 else 255 if high == 0 else zero
+    most = min(-low / zero if zero else math.inf, high / (255 - zero) if zero < 255 else math.inf)
+    return (float(np.float32(most * (1 - 1e-6))) if step > most > 0 else step), zero
 
 
 class Quantiser:
@@ -92,17 +121,21 @@ class Quantiser:
         lows, highs = dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0)
         roundings = {product: Rounding(product) for product in products(self._graph)}
         generator = torch.Generator("cpu").manual_seed(0)
-        for values in values_in(self._graph, names, batches):
-            for name, value in values.items():
-                low, high = value.aminmax() if value.numel() else (0.0, 0.0)
-                lows[name] = min(lows[name], float(low))
-                highs[name] = max(highs[name], float(high))
-            if rough:
-                continue
+        for name, value in values_in(self._graph, names, batches):
+            low, high = value.aminmax() if value.numel() else (0.0, 0.0)
+            lows[name] = min(lows[name], float(low))
+            highs[name] = max(highs[name], float(high))
             for product, rounding in roundings.items():
-                places = math.ceil(rounding.places / len(batches))
-                rounding.add(product.patches(values[product.node.input[0]], places, generator))
-        self._grids = {name: _grid(lows[name], highs[name]) for name in names}
+                if product.node.input[0] == name and not rough:
+                    places = math.ceil(rounding.places / len(batches))
+                    rounding.add(product.patches(value, places, generator))
+        readers = self._graph.only_readers()
+        for name in lows:
+            low, high = _limits(self._graph, readers.get(name))  # what lies beyond is cut anyway
+            self._grids[name] = _grid(max(lows[name], min(low, 0)), min(highs[name], max(high, 0)))
+        for node in candidates:
+            name = node.output[0]
+            self._grids[name] = _within(self._grids[name], _limits(self._graph, node))
         self._share_grids(candidates)
         for product, rounding in roundings.items():
             input_step, _ = self._grids[product.node.input[0]]
@@ -111,13 +144,14 @@ class Quantiser:
     def _share_grids(self, candidates: list[Node]) -> None:
         """On one grid, the runtime moves the bytes as they are, and nothing is rounded twice."""
         grids, readers = self._grids, self._graph.readers()
+        limits = {node.output[0]: _limits(self._graph, node) for node in self._graph.nodes}
         for node in reversed(candidates):
             if node.op_type != "Concat":
                 continue
             joint = grids[node.output[0]]
             for name in node.input:
-                # A ReLU is free only on a grid that starts at 0.
-                if len(readers[name]) == 1 and (grids[name][1] == 0) == (joint[1] == 0):
+                alike = (grids[name][1] == 0) == (joint[1] == 0)
+                if len(readers[name]) == 1 and alike and _within(joint, limits[name]) == joint:
                     grids[name] = joint
         for node in candidates:
             if node.op_type in _MOVES:
@@ -128,26 +162,31 @@ class Quantiser:
         kinds = ("Conv", "ConvTranspose", "Gemm", "MatMul")
         nodes = [node for node in self._graph.nodes if node.op_type in kinds]
         probe = self._graph.copy()
-        shape_of = {}
-        for name in {name for node in nodes for name in (*node.input[:2], node.output[0])}:
-            shape_of[name] = probe.new_name(f"{name}_shape")
-            probe.nodes.append(probe.new_node("Shape", [name], shape_of[name]))
+        shape_of: dict[str, str] = {}
+        probe.nodes = []
+        for node in self._graph.nodes:
+            probe.nodes.append(node)
+            if node.op_type in kinds:  # at once, or each value would be held to the end
+                for name in {*node.input[:2], node.output[0]} - shape_of.keys():
+                    shape_of[name] = probe.new_name(f"{name}_shape")
+                    probe.nodes.append(probe.new_node("Shape", [name], shape_of[name]))
+        shapes = dict(values_in(probe, shape_of.values(), [self._example]))
         macs = {}
-        for shapes in values_in(probe, shape_of.values(), [self._example]):
-            for node in nodes:
-                names = *node.input[:2], node.output[0]
-                given, weight, result = (shapes[shape_of[name]].tolist() for name in names)
-                each = math.prod(weight[1:]) if "Conv" in node.op_type else given[-1]
-                places = math.prod(given if node.op_type == "ConvTranspose" else result)
-                macs[node.output[0]] = each * places
+        for node in nodes:
+            names = *node.input[:2], node.output[0]
+            given, weight, result = (shapes[shape_of[name]].tolist() for name in names)
+            each = math.prod(weight[1:]) if "Conv" in node.op_type else given[-1]
+            places = math.prod(given if node.op_type == "ConvTranspose" else result)
+            macs[node.output[0]] = each * places
         return macs
 
     def share_of_macs(self, nodes: Collection[str]) -> float:
         return sum(self._macs.get(name, 0) for name in nodes) / (sum(self._macs.values()) or 1)
 
-    def float_share(self, floats: Collection[str]) -> float:
-        """The share of the MACs that stays in float, if the nodes ``floats`` do too."""
-        return self.share_of_macs({*floats, *self._macs.keys() - self.nodes})
+    def float_share(self, graph: ModelProto) -> float:
+        """The share of the MACs in one of its graphs that onnxruntime will really run in float."""
+        operands = integer_operands(graph)
+        return self.share_of_macs([name for name in self._macs if _levels(name) not in operands])
 
     def graph(self, nodes: Collection[str] | None = None) -> ModelProto:
         chosen = set(self.nodes if nodes is None else nodes)
@@ -251,17 +290,19 @@ class _Writer:
         node = product.node
         levels, steps, bias = self._weights[node.output[0]]
         stored = product.as_stored(levels)
-        node.input[1] = self._constant(node.input[1], stored, steps, product.output_axis)
+        node.input[1] = self._constant(_levels(node.output[0]), stored, steps, product.output_axis)
         if product.takes_bias:
             input_step, _ = self._grids[node.input[0]]
             bias_steps = steps * np.float32(input_step)
             bias_levels = np.round(bias / bias_steps).astype(np.int32)
-            node.input[2:] = [self._constant(f"{node.output[0]}_bias", bias_levels, bias_steps, 0)]
+            node.input[2:] = [
+                self._constant(f"{node.output[0]}_int32_bias", bias_levels, bias_steps, 0)
+            ]
 
     def _constant(self, hint: str, levels: np.ndarray, steps: np.ndarray, axis: int) -> str:
         graph = self._graph
-        parts = {"levels": levels, "step": steps, "zero": np.zeros(len(steps), levels.dtype)}
-        inputs = [graph.new_constant(f"{hint}_{role}", part) for role, part in parts.items()]
+        parts = {"": levels, "_step": steps, "_zero": np.zeros(len(steps), levels.dtype)}
+        inputs = [graph.new_constant(f"{hint}{role}", part) for role, part in parts.items()]
         name = graph.new_name(f"{hint}_rounded")
         self._nodes.append(graph.new_node("DequantizeLinear", inputs, name, axis=axis))
         return name

@@ -1,14 +1,13 @@
-"""A module as an ONNX graph, and a graph in onnxruntime."""
+"""A graph's inputs and outputs, and a graph in onnxruntime."""
 
 from __future__ import annotations
 
-import io
 import itertools
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr, suppress
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import is_dataclass
-from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -16,18 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from frappe_compress._state import in_eval, quiet, seeded
+from frappe_compress._files import replacing
+from frappe_compress._state import in_eval, seeded
 from frappe_compress.data._batch import Batch
 from frappe_compress.data._outputs import all_tensors, output_tensors
 from frappe_compress.data._tree import leaves
-from frappe_compress.runtime._graph import read_by
 
 if TYPE_CHECKING:
     from onnx import ModelProto
-
-
-_MOST_BYTES = 2**31 - 2**24  # protobuf's limit, less room for the graph
-_OPSET = 18  # from 19 on, onnxruntime's average pooling is many times slower
 
 
 def has_onnx() -> bool:
@@ -42,139 +37,19 @@ def require_onnx(purpose: str) -> None:
         )
 
 
-def _inputs(batch: Batch) -> list[Tensor]:
+def input_tensors(batch: Batch) -> list[Tensor]:
     return [value for value in leaves((batch.args, batch.kwargs)) if isinstance(value, Tensor)]
 
 
-class _Flat(nn.Module):
-    """A model that takes the tensors of a batch one by one, and returns a tuple of tensors."""
-
-    def __init__(self, model: nn.Module, batch: Batch) -> None:
-        super().__init__()
-        self.model = model
-        self._batch = batch
-        self.training = False
-
-    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        given = iter(tensors)
-        return tuple(all_tensors(self._batch.map(lambda _: next(given)).call(self.model)))
-
-    def train(self, mode: bool = True) -> Any:
-        return self  # an exporter must not reach the model's own train
-
-
-@contextmanager
-def _exporting(model: nn.Module) -> Iterator[None]:
-    with (
-        seeded(0),
-        in_eval(model),
-        quiet("torch.onnx", "onnxscript", "torch._dynamo", "torch.export"),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore")
-        with redirect_stderr(io.StringIO()):  # a failed attempt prints its whole graph
-            yield
-
-
-def spatial_axes(value: Tensor, batch: Batch) -> range:
-    """Which axes of one of the batch's tensors are height, width and the like."""
-    main = max(batch.tensors(), key=Tensor.numel)
-    first = 2 if len(main) == len(batch) else 1  # an image in a list has no batch axis
-    if main.ndim == 4 and main.shape[3] <= 4 < main.shape[1] and value.shape[:3] == main.shape[:3]:
-        return range(1, 3)
-    sides = main.shape[min(first, main.ndim - 1) :]  # a waveform may have no axis for channels
-    if value.shape[-len(sides) :] != sides:
-        return range(0)
-    return range(value.ndim - len(sides), value.ndim)
-
-
-def batch_step(model: nn.Module, example: Batch) -> int:
+def batch_step(model: nn.Module, example: Batch, reset: Callable[[], None] = lambda: None) -> int:
     """Usually 1. A model that takes a clip's frames as a batch needs a multiple of their number."""
-    for step in range(1, len(example) + 1):
+    for step in range(1, len(example)):
         if len(example) % step == 0:
             with suppress(Exception), seeded(0), torch.no_grad(), in_eval(model):
+                reset()
                 example[:step].run(model)
                 return step
-    return 1
-
-
-def export(
-    model: nn.Module, example: Batch, strict: bool = False, any_size: bool = False
-) -> ModelProto:
-    """The graph with a free batch size, and with ``any_size`` free sides, where the exporter can.
-
-    With ``strict`` the model's bytecode is traced, which is slower but can follow ``len(x)``.
-    """
-    weights = sum(value.nbytes for value in {*model.parameters(), *model.buffers()})
-    if weights > _MOST_BYTES:
-        raise ValueError(
-            f"the model's weights take {weights / 1e9:.1f} GB, and one ONNX file holds at most 2; "
-            "compress it further, or call torch.onnx.export(..., external_data=True) yourself"
-        )
-    step = batch_step(model, example)
-    batch = example.repeated(2 * step).to(model)  # torch.export would take one for a constant
-    args, kwargs = batch.arguments()
-    names = None
-    if batch.forward is not None:
-        args = tuple(_inputs(batch))
-        model = _Flat(model, batch)
-        names = [f"input_{index}" for index in range(len(args))]
-    shapes = _free_shapes(batch, step, any_size)
-    with _exporting(model):
-        dynamic = shapes.dynamic_shapes(model, args, kwargs)
-        source: Any = model
-        if strict:
-            source = torch.export.export(model, args, kwargs, dynamic_shapes=dynamic, strict=True)
-        convert: Any = partial(
-            torch.onnx.export,
-            source,
-            args,
-            kwargs=kwargs,
-            input_names=names,
-            dynamic_shapes=dynamic,
-            dynamo=True,
-            verbose=False,
-            optimize=False,  # it follows below, whatever this torch's default is
-        )
-        try:
-            program = convert(opset_version=_OPSET)
-        except torch.onnx.OnnxExporterError:  # some operations need a later set
-            try:
-                program = convert()
-            except torch.onnx.OnnxExporterError as error:
-                raise _unexportable(error, any_size) from error
-        program.optimize()
-    proto: ModelProto = program.model_proto
-    if names:  # forward may ignore parts of a batch, such as its labels
-        _drop_unused_inputs(proto.graph)
-    return proto
-
-
-def _free_shapes(batch: Batch, step: int, any_size: bool) -> Any:
-    shapes = torch.export.ShapesCollection()
-    batch_size = torch.export.Dim("batch")
-    if step > 1:
-        batch_size = step * batch_size
-    for tensor in batch.tensors():
-        axes = spatial_axes(tensor, batch) if any_size else ()
-        free: dict[int, Any] = dict.fromkeys(axes, torch.export.Dim.AUTO)
-        if len(tensor) == len(batch):
-            free[0] = batch_size
-        if free:
-            shapes[tensor] = free
-    return shapes
-
-
-def _unexportable(error: BaseException, any_size: bool) -> ValueError:
-    while error.__cause__ is not None:
-        error = error.__cause__
-    cause = str(error).strip().partition("\n")[0][:200]
-    what = "the model for inputs of any size" if any_size else "the model"
-    return ValueError(
-        f"torch cannot export {what} ({cause}). If its "
-        "work depends on its data, as a detector's choice of boxes does, pass a forward= that "
-        "stops before that, such as lambda m, x: m.head(list(m.backbone(x).values()))"
-    )
+    return len(example)
 
 
 def _output_names(output: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
@@ -215,21 +90,13 @@ def name_outputs(proto: ModelProto, output: Any) -> None:
     proto.CopyFrom(serde.serialize_model(model))
 
 
-def _drop_unused_inputs(graph: Any) -> None:
-    used = {output.name for output in graph.output}
-    for node in graph.node:
-        used.update(read_by(node))
-    for value in list(graph.input):
-        if value.name not in used:
-            graph.input.remove(value)
-
-
 def feed(names: list[str], batch: Batch) -> dict[str, np.ndarray]:
     """The values for the inputs called ``names``, of a graph that was exported for such batches."""
-    tensors = _inputs(batch)
+    tensors = input_tensors(batch)
     if len(names) != len(tensors):
         tensors = [tensors[int(name.removeprefix("input_"))] for name in names]
-    arrays = (value.detach().cpu().contiguous().numpy() for value in tensors)
+    parts = (torch.view_as_real(value) if value.is_complex() else value for value in tensors)
+    arrays = (value.detach().cpu().contiguous().numpy() for value in parts)
     return dict(zip(names, arrays, strict=True))
 
 
@@ -238,6 +105,25 @@ def comparable(output: Any) -> list[Tensor]:
     tensors = all_tensors(output)
     floats = any(value.is_floating_point() or value.is_complex() for value in tensors)
     return output_tensors(tensors if floats else [value.float() for value in tensors])
+
+
+def integer_operands(graph: ModelProto) -> set[str]:
+    """What the integer kernels read, once onnxruntime has fused all that it can."""
+    import onnx
+    import onnxruntime
+
+    settings = onnxruntime.SessionOptions()
+    settings.log_severity_level = 4
+    settings.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
+    with tempfile.TemporaryDirectory() as folder:
+        settings.optimized_model_filepath = os.path.join(folder, "fused.onnx")
+        source = graph.SerializeToString()
+        with replacing(settings.optimized_model_filepath) as scratch:
+            scratch.write_bytes(source)  # onnxruntime would not say that the disk is full
+        onnxruntime.InferenceSession(source, settings, ["CPUExecutionProvider"])
+        nodes = onnx.load(settings.optimized_model_filepath).graph.node
+    kernels = ("QLinear", "QGemm", "MatMulInteger", "ConvInteger", "DynamicQuantizeMatMul")
+    return {name for node in nodes if node.op_type.startswith(kernels) for name in node.input}
 
 
 class Session(nn.Module):

@@ -1,18 +1,17 @@
-"""The values inside a graph, and exact changes that let a tensor's channels share one range."""
+"""Exact changes that let a tensor's channels share one range."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from frappe_compress.data._batch import Batch
 from frappe_compress.runtime._graph import Graph, Node
-from frappe_compress.runtime._onnx import Session
 from frappe_compress.runtime._products import Product, products
 from frappe_compress.runtime._streams import Stream, streams
+from frappe_compress.runtime._values import values_in
 
 _MOST = 30.0  # the factor by which a channel is widened, so that an idle one does not blow up
 _UNEVEN = 4.0  # a head whose ranges differ by less is not worth two more operations
@@ -21,20 +20,6 @@ _UNEVEN = 4.0  # a head whose ranges differ by less is not worth two more operat
 class Range(NamedTuple):
     low: np.ndarray
     high: np.ndarray
-
-
-def values_in(
-    graph: Graph, names: Iterable[str], batches: Sequence[Batch]
-) -> Iterator[dict[str, Tensor]]:
-    """For each batch, the values with these names."""
-    names = list(dict.fromkeys(names))
-    if not names:
-        return
-    session = Session(graph.to_proto(names), keep_memory=False)
-    for batch in batches:
-        values = dict(zip(names, session.run(batch), strict=True))
-        yield values
-        values.clear()  # or two batches' worth would be held at once
 
 
 def last_products(graph: Graph) -> list[Product]:
@@ -81,13 +66,12 @@ def _channel_ranges(
 ) -> dict[str, Range]:
     """``axes`` has each value's name, and the axis of its channels."""
     ranges: dict[str, Range] = {}
-    for values in values_in(graph, axes, batches):
-        for name, value in values.items():
-            channels = value.movedim(axes[name], 0)[..., None]  # a vector has no other axis
-            others = list(range(1, channels.ndim))
-            low, high = channels.amin(others).numpy(), channels.amax(others).numpy()
-            seen = ranges.get(name, Range(low, high))
-            ranges[name] = Range(np.minimum(seen.low, low), np.maximum(seen.high, high))
+    for name, value in values_in(graph, axes, batches):
+        channels = value.movedim(axes[name], 0)[..., None]  # a vector has no other axis
+        others = list(range(1, channels.ndim))
+        low, high = channels.amin(others).numpy(), channels.amax(others).numpy()
+        seen = ranges.get(name, Range(low, high))
+        ranges[name] = Range(np.minimum(seen.low, low), np.maximum(seen.high, high))
     return ranges
 
 

@@ -27,8 +27,9 @@ from frappe_compress.runtime._fingerprint import describe, device_name, machine
 from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._int8 import Quantiser
 from frappe_compress.runtime._layer_graph import layer_graph, spliced
-from frappe_compress.runtime._onnx import export, require_onnx
+from frappe_compress.runtime._onnx import require_onnx
 from frappe_compress.runtime._rewrite import filled, rewrite
+from frappe_compress.runtime._trace import export
 
 TORCH, ONNX, INT8 = RUNTIMES = ("torch", "onnxruntime", "onnxruntime-int8")  # as users name them
 

@@ -105,7 +105,7 @@ def find_inputs(model: nn.Module, given: Given, example: Batch | None) -> Inputs
     """The best inputs to be had. The ``example`` is the user's, or else a rule's."""
     forward = given.forward
     if given.calibration is not None:
-        pool = Pool(Reader(model, forward, "calibration"), given.calibration)
+        pool = Pool(Reader(model, forward, "calibration", example=example), given.calibration)
         return Inputs(forward, example, Source.of(model, pool))
     if example is None:
         return Inputs(forward, None, *_from_nothing(model, forward))

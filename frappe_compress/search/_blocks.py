@@ -135,9 +135,9 @@ class BlockSearch:
         with swapped(model, blocks):
             graph = exporter.trace(model)
             if precision == FLOAT:
-                file = exporter.float_file(model, graph)
+                file = exporter.float_file(graph)
             else:
                 quantiser = exporter.quantiser(model, graph)
                 floats = exporter.harmful_nodes(model, quantiser) if careful else []
-                file = exporter.int8_file(model, quantiser, floats)
+                file = exporter.int8_file(quantiser, floats)
         return self._race.enter(f"blocks, {precision}", file, blocks, macs)

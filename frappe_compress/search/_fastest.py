@@ -19,13 +19,15 @@ from frappe_compress.data._batch import Batch, Forward
 from frappe_compress.model._copy import float_copy
 from frappe_compress.model._names import unwrap
 from frappe_compress.model._select import LayerSpec, NoLayerError, Selection, select
+from frappe_compress.model._snapshot import restored
 from frappe_compress.pipeline._compress import Request, borrowed, inputs_for, prepare, swap_for_good
 from frappe_compress.pipeline._verify import verdict
 from frappe_compress.pipeline.rules._tolerance import Tolerance
+from frappe_compress.runtime._checked import CheckedGraph
 from frappe_compress.runtime._exporter import Exporter
 from frappe_compress.runtime._file import FLOAT, INT8, PRECISIONS, File
-from frappe_compress.runtime._graph import Graph
 from frappe_compress.runtime._onnx import require_onnx
+from frappe_compress.runtime._stateless import check_stateless
 from frappe_compress.sampling._samples import Samples
 from frappe_compress.sampling._source import Given, Inputs
 from frappe_compress.search._blocks import BlockSearch
@@ -117,12 +119,14 @@ def search(
     with borrowed(own, settings.seed):
         scored = limit._is_scored(own, given.forward)
         settings = replace(settings, searched=not scored and limit.data is None)
-        inputs = inputs_for(own, limit._needs, given)
+        with restored(own):
+            inputs = inputs_for(own, limit._needs, given)
+        check_stateless(own, _timed_example(inputs))
         selection, samples = _prepare(own, layer, inputs, limit, settings)
         for_files = samples.for_files(own)
         exporter = Exporter(_timed_example(inputs), any_size, for_files)
         graph = exporter.trace(own)
-        dense = exporter.float_file(own, graph)
+        dense = exporter.float_file(graph)
         gauge: Gauge
         if scored:
             gauge = Scored(own, for_files, limit, settings.seed, dense)
@@ -181,15 +185,15 @@ def _timed_example(inputs: Inputs) -> Batch:
 
 
 def _try_int8_alone(
-    model: nn.Module, graph: Graph, exporter: Exporter, race: Race
+    model: nn.Module, graph: CheckedGraph, exporter: Exporter, race: Race
 ) -> Candidate | None:
     """The dense int8 candidate that passed, if one did."""
     quantiser = exporter.quantiser(model, graph)
-    candidate = race.enter("dense, int8", exporter.int8_file(model, quantiser))
+    candidate = race.enter("dense, int8", exporter.int8_file(quantiser))
     if not candidate.passed and candidate.ms < CLEAR * race.leader.ms:
         floats = exporter.harmful_nodes(model, quantiser)
         if floats:
-            file = exporter.int8_file(model, quantiser, floats)
+            file = exporter.int8_file(quantiser, floats)
             candidate = race.enter("dense, int8 with some float", file)
     return candidate if candidate.passed else None
 

@@ -47,6 +47,19 @@ def read_arrays(
     return numeric
 
 
+def read_texts(path: Path) -> dict[str, np.ndarray | None]:
+    """The arrays of strings in an .npz file. None stands for one of objects, which is not read."""
+    if path.suffix.lower() != ".npz":
+        return {}
+    with reading(path, ".npz"), zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        return {
+            name[:-4]: _read_npy(archive.open(name), path, "US")
+            for name in names
+            if _header(archive.open(name))[1].kind in "USO"
+        }
+
+
 def _tensors(path: Path, device: str) -> dict[str, Any]:
     state = read_weights(path, device)
     return {name: value for name, value in state.items() if isinstance(value, Tensor)}
@@ -59,18 +72,21 @@ def _check_size(shape: Sequence[int], path: Path) -> None:
         raise FileError(str(error)) from None
 
 
-def _read_npy(file: IO[bytes], path: Path) -> np.ndarray | None:
-    """Check the header before anything is allocated. Arrays of objects are never unpickled."""
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     npy = np.lib.format
-    if npy.read_magic(file) == (1, 0):
-        shape, _, dtype = npy.read_array_header_1_0(file)
-    else:
-        shape, _, dtype = npy.read_array_header_2_0(file)
-    if dtype.kind not in "biufc":
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
+def _read_npy(file: IO[bytes], path: Path, kinds: str = "biufc") -> np.ndarray | None:
+    """Check the header before anything is allocated. Arrays of objects are never unpickled."""
+    shape, dtype = _header(file)
+    if dtype.kind not in kinds:
         return None
-    _check_size(shape, path)
+    _check_size((*shape, dtype.itemsize) if dtype.kind in "US" else shape, path)
     file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+    return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def _read_mat(path: Path) -> dict[str, Any]:

@@ -14,15 +14,18 @@ from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress._warn import warn
 from frappe_compress.data._batch import Forward
 from frappe_compress.data._draw import Pool
-from frappe_compress.data._outputs import explained, outputs_on
+from frappe_compress.data._outputs import outputs_on
 from frappe_compress.data._reader import Reader
-from frappe_compress.model._copy import float_copy
+from frappe_compress.model._copy import float_copy, float_dtypes
 from frappe_compress.model._names import unwrap
 from frappe_compress.model._notes import decided_outputs
+from frappe_compress.model._snapshot import restored
 from frappe_compress.objective._fidelity import Fidelity
 from frappe_compress.runtime._exporter import ROUNDING_SAMPLES, Exporter
 from frappe_compress.runtime._file import INT8, PRECISIONS, File
-from frappe_compress.runtime._onnx import batch_step, require_onnx
+from frappe_compress.runtime._onnx import require_onnx
+from frappe_compress.runtime._stateless import check_stateless
+from frappe_compress.runtime._trace import check_fits_a_file
 from frappe_compress.sampling._samples import Samples, sample
 from frappe_compress.sampling._source import Source
 
@@ -40,7 +43,8 @@ def export_onnx(
 ) -> Fidelity | None:
     """Write ``model``, in eval mode, as one ONNX file with a free batch size, and check it.
 
-    A bfloat16 model is written in float32.
+    The file is right wherever it runs, or else the call fails and any earlier file stays. The model
+    is never changed. One in bfloat16 or float64 is written in float32.
 
     Parameters
     ----------
@@ -52,7 +56,7 @@ def export_onnx(
     forward
         As for ``compress``. The file then computes that function.
     any_size
-        Leave height, width and the like free too. The file is checked at other sizes.
+        Leave the other axes that can vary free too, such as height and width.
     outputs
         As for ``compress``. By default, what ``compress`` took them for.
 
@@ -64,7 +68,7 @@ def export_onnx(
     Warns
     -----
     UserWarning
-        If the file's outputs are far from the model's, or much of an int8 file stays in float.
+        If an int8 file's outputs are far from the model's, or much of it stays in float.
     """
     check_model(model)
     check_choice(precision, "precision", PRECISIONS)
@@ -91,25 +95,29 @@ def make_file(
 ) -> tuple[File, Fidelity | None]:
     """``calibration`` may also be the ``Samples`` of an earlier ``compress``."""
     inner = unwrap(model)
-    dtypes = {value.dtype for value in inner.parameters() if value.is_floating_point()}
-    if torch.bfloat16 in dtypes:  # onnxruntime has no kernels for it
-        inner = float_copy(inner)
+    check_fits_a_file(inner)
+    dtypes = float_dtypes(inner)
+    if dtypes & {torch.bfloat16, torch.float64}:  # onnxruntime has few kernels for them
+        with plain_tensors():
+            inner = float_copy(inner)
     elif precision == INT8 and dtypes - {torch.float32}:
         raise ValueError("precision='int8' needs a float32 model; call model.float() first")
-    with seeded(0), plain_tensors(), in_eval(inner):
+    with seeded(0), plain_tensors(), in_eval(inner), restored(inner) as start:
         example = Reader(inner, forward, "example_input").example(example_input)
-        with explained(example, "example_input"):
-            example.repeated(2 * batch_step(inner, example)).run(inner)
+        start.restore()
+        check_stateless(inner, example)
         if precision != INT8:
             return Exporter(example, any_size).build(inner, precision), None
         samples = calibration
         if not isinstance(samples, Samples):
-            samples = _sample(inner, Reader(inner, forward, "calibration"), calibration, outputs)
+            reader = Reader(inner, forward, "calibration", example=example)
+            samples = _sample(inner, reader, calibration, outputs)
         if not samples.verdict:
             raise ValueError(
                 "precision='int8' needs two calibration samples or more, to hold some out"
             )
         samples = samples.for_files(inner)
+        start.restore()
         file = Exporter(example, any_size, samples).build(inner, precision)
         fidelity = file.verdict(inner, samples)
     if fidelity.poor:
