@@ -88,13 +88,13 @@ def no_sums(*arguments: Any) -> tuple[set[nn.Module], Any]:
 
 SWITCHES = {
     "output metric": Switch(
-        {"measure._sensitivity.Sensitivity.metric": no_metric}, ("resnet20", "dncnn")
+        {"sensitivity._sensitivity.Sensitivity.metric": no_metric}, ("resnet20", "dncnn")
     ),
     "importance of positions": Switch(
-        {"measure._sensitivity._EVEN_SHARE": 1e4}, ("alexnet-synthetic",)
+        {"sensitivity._sensitivity._EVEN_SHARE": 1e4}, ("alexnet-synthetic",)
     ),
     "damping of few samples": Switch(
-        {"measure._sensitivity._SCARCE_DAMPING": 0.0}, ("resnet18-quick",)
+        {"sensitivity._sensitivity._SCARCE_DAMPING": 0.0}, ("resnet18-quick",)
     ),
     "restored variance": Switch({"fit._layer._MOST_GAIN": 1.0}, ("resnet18",)),
     "prior on the weight": Switch({"fit._layer._PRIOR": 0.0}, ("resnet18",)),
@@ -102,19 +102,19 @@ SWITCHES = {
         {"fit._sequential.trace": no_sums}, ("resnet20", "resnet18", "resnet18-quick")
     ),
     "losses on held-out samples": Switch(
-        {"measure._sensitivity.Sensitivity.pairs": lambda *_: None}, ("dncnn", "yolo")
+        {"sensitivity._sensitivity.Sensitivity.pairs": lambda *_: None}, ("dncnn", "yolo")
     ),
     "errors that add up under pooling": Switch(
-        {"measure._losses.coherences": lambda *_: {}}, ("squeezenet",)
+        {"sensitivity._losses.coherences": lambda *_: {}}, ("squeezenet",)
     ),
     "errors that stop cancelling": Switch(
-        {"measure._curves._loss": lambda joint, *_: joint}, ("dncnn", "wnet")
+        {"sensitivity._curves._loss": lambda joint, *_: joint}, ("dncnn", "wnet")
     ),
     "more samples along a chain": Switch(
         {"fit._sequential.find_chain": lambda *_: []}, ("squeezenet", "yolo")
     ),
     "filters of rare classes": Switch(
-        {"measure._losses.rare_filters": lambda _: {}}, ("yolo", "yolo-112", "yolo-128")
+        {"sensitivity._losses.rare_filters": lambda _: {}}, ("yolo", "yolo-112", "yolo-128")
     ),
     "fit of wide layers to the samples": Switch({"fit._layer._SAMPLED_STEPS": 0}, ("crepe",)),
     "penalty for rounding, in int8": Switch(

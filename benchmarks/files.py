@@ -11,18 +11,22 @@ import torch
 from onnxruntime import quantization
 from torch import Tensor, nn
 
-_ROUNDS, _BURST_SECONDS = 15, 0.12
+_ROUNDS, _BURST_SECONDS = 6, 0.12
 
 
 class Deployed:
     """A file that is called like its model."""
 
     def __init__(self, path: Path) -> None:
+        self._graph = path.read_bytes()
+        self.load()
+
+    def load(self) -> None:
         settings = onnxruntime.SessionOptions()
         settings.intra_op_num_threads = torch.get_num_threads()
         # Sessions take turns on the same cores, so none may spin while another runs.
         settings.add_session_config_entry("session.force_spinning_stop", "1")
-        self._session = onnxruntime.InferenceSession(path, settings)
+        self._session = onnxruntime.InferenceSession(self._graph, settings)
         self._input = self._session.get_inputs()[0].name
 
     def __call__(self, batch: Tensor) -> Any:
@@ -43,15 +47,18 @@ def _burst(model: Callable[[Tensor], Any], batch: Tensor) -> float:
 
 
 def milliseconds(files: Sequence[Callable[[Tensor], Any]], batch: Tensor) -> list[float]:
-    """The median of three measurements. In each, the files take turns for several rounds."""
+    """The median of seven measurements. For each, files are loaded anew and take turns."""
 
     def measurement() -> list[float]:
+        for file in files:
+            if isinstance(file, Deployed):
+                file.load()
         rounds = [[_burst(file, batch) for file in files] for _ in range(_ROUNDS)]
         first = statistics.median(times[0] for times in rounds)
         shares = ([time / times[0] for time in times] for times in rounds)
         return [first * statistics.median(column) for column in zip(*shares, strict=True)]
 
-    measurements = [measurement() for _ in range(3)]
+    measurements = [measurement() for _ in range(7)]
     return [statistics.median(column) for column in zip(*measurements, strict=True)]
 
 

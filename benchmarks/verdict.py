@@ -10,8 +10,8 @@ from typing import Any
 
 import frappe_compress as fc
 from benchmarks.networks import Network, network
-from frappe_compress.data._logits import answer_on
-from frappe_compress.objective._compare import Reference
+from frappe_compress.core._logits import answer_on
+from frappe_compress.fidelity._compare import Reference
 from recipes.common import arguments, header, row
 
 # The shares of the MACs. The estimate was designed on the first group alone.
@@ -52,8 +52,8 @@ class Sizes:
     def _held_out(self, job: fc.Job) -> Reference:
         if self.real:
             return job._reference(self.net.calibration[512 - HELD_OUT : 512])
-        assert job._measured is not None
-        samples = job._measured.samples
+        assert job.measured is not None
+        samples = job.measured.samples
         batches = list(samples.batches(samples.verdict))
         return Reference(batches, map(partial(answer_on, job.model), batches), samples.judge)
 

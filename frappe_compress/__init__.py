@@ -10,64 +10,64 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from frappe_compress.blocks._block import CPConv as CPConv
-    from frappe_compress.blocks._block import CPLinear as CPLinear
-    from frappe_compress.cp._decompose import decompose as decompose
-    from frappe_compress.objective._fidelity import Fidelity as Fidelity
-    from frappe_compress.pipeline._compress import compress as compress
-    from frappe_compress.pipeline._job import Job as Job
-    from frappe_compress.pipeline._job import RankRule as RankRule
-    from frappe_compress.pipeline.rules._budget import Budget as Budget
-    from frappe_compress.pipeline.rules._frappe import Baseline as Baseline
-    from frappe_compress.pipeline.rules._frappe import Frappe as Frappe
-    from frappe_compress.pipeline.rules._tolerance import Tolerance as Tolerance
-    from frappe_compress.rank._estimate import RankEstimate as RankEstimate
-    from frappe_compress.rank._estimate import RankWarning as RankWarning
-    from frappe_compress.rank._estimate import estimate_rank as estimate_rank
-    from frappe_compress.reporting._html import report as report
-    from frappe_compress.reporting._plots import plot_importances as plot_importances
-    from frappe_compress.reporting._plots import plot_sweep as plot_sweep
-    from frappe_compress.reporting._summary import Summary as Summary
-    from frappe_compress.reporting._summary import summary as summary
-    from frappe_compress.search._fastest import fastest as fastest
-    from frappe_compress.storage._export import export_onnx as export_onnx
-    from frappe_compress.storage._load import load as load
-    from frappe_compress.storage._save import save as save
-    from frappe_compress.training._curve import Curve as Curve
-    from frappe_compress.training._evaluate import evaluate as evaluate
-    from frappe_compress.training._finetune import finetune as finetune
-    from frappe_compress.training._sweep import sweep as sweep
+    from frappe_compress.blocks import CPConv as CPConv
+    from frappe_compress.blocks import CPLinear as CPLinear
+    from frappe_compress.cp import decompose as decompose
+    from frappe_compress.evaluation import evaluate as evaluate
+    from frappe_compress.fidelity import Fidelity as Fidelity
+    from frappe_compress.pipeline import compress as compress
+    from frappe_compress.pipeline import export_onnx as export_onnx
+    from frappe_compress.pipeline import fastest as fastest
+    from frappe_compress.rank import RankEstimate as RankEstimate
+    from frappe_compress.rank import RankWarning as RankWarning
+    from frappe_compress.rank import estimate_rank as estimate_rank
+    from frappe_compress.reporting import Summary as Summary
+    from frappe_compress.reporting import plot_importances as plot_importances
+    from frappe_compress.reporting import plot_sweep as plot_sweep
+    from frappe_compress.reporting import report as report
+    from frappe_compress.reporting import summary as summary
+    from frappe_compress.search import Job as Job
+    from frappe_compress.search import RankRule as RankRule
+    from frappe_compress.search.goals import Baseline as Baseline
+    from frappe_compress.search.goals import Budget as Budget
+    from frappe_compress.search.goals import Frappe as Frappe
+    from frappe_compress.search.goals import Tolerance as Tolerance
+    from frappe_compress.storage import load as load
+    from frappe_compress.storage import save as save
+    from frappe_compress.training import Curve as Curve
+    from frappe_compress.training import finetune as finetune
+    from frappe_compress.training import sweep as sweep
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Baseline": "pipeline.rules._frappe",
-    "Budget": "pipeline.rules._budget",
-    "CPConv": "blocks._block",
-    "CPLinear": "blocks._block",
-    "Curve": "training._curve",
-    "Fidelity": "objective._fidelity",
-    "Frappe": "pipeline.rules._frappe",
-    "Job": "pipeline._job",
-    "RankEstimate": "rank._estimate",
-    "RankRule": "pipeline._job",
-    "RankWarning": "rank._estimate",
-    "Summary": "reporting._summary",
-    "Tolerance": "pipeline.rules._tolerance",
-    "compress": "pipeline._compress",
-    "decompose": "cp._decompose",
-    "estimate_rank": "rank._estimate",
-    "evaluate": "training._evaluate",
-    "export_onnx": "storage._export",
-    "fastest": "search._fastest",
-    "finetune": "training._finetune",
-    "load": "storage._load",
-    "plot_importances": "reporting._plots",
-    "plot_sweep": "reporting._plots",
-    "report": "reporting._html",
-    "save": "storage._save",
-    "summary": "reporting._summary",
-    "sweep": "training._sweep",
+    "Baseline": "search.goals",
+    "Budget": "search.goals",
+    "CPConv": "blocks",
+    "CPLinear": "blocks",
+    "Curve": "training",
+    "Fidelity": "fidelity",
+    "Frappe": "search.goals",
+    "Job": "search",
+    "RankEstimate": "rank",
+    "RankRule": "search",
+    "RankWarning": "rank",
+    "Summary": "reporting",
+    "Tolerance": "search.goals",
+    "compress": "pipeline",
+    "decompose": "cp",
+    "estimate_rank": "rank",
+    "evaluate": "evaluation",
+    "export_onnx": "pipeline",
+    "fastest": "pipeline",
+    "finetune": "training",
+    "load": "storage",
+    "plot_importances": "reporting",
+    "plot_sweep": "reporting",
+    "report": "reporting",
+    "save": "storage",
+    "summary": "reporting",
+    "sweep": "training",
 }
 __all__ = list(_HOMES)
 

@@ -22,7 +22,7 @@ class Settings:
     effort: float = 1.0
     progress: Progress = field(default_factory=Progress)
     outputs: str | None = None
-    searched: bool = False  # whether the samples for planning must show that a limit is kept
+    any_size: bool = False  # of the files that are built
     guessed: bool = False  # whether the real inputs may have another scale than the samples
 
     def __post_init__(self) -> None:

@@ -10,7 +10,7 @@ from tensorly.decomposition import parafac
 from torch import nn
 
 from frappe_compress import CPConv, CPLinear, compress, decompose
-from frappe_compress.data._batch import Batch
+from frappe_compress.core._batch import Batch
 from frappe_compress.model._cost import profile
 from tests.helpers import macs, planted, relative
 from tests.strategies import convolutions, forms

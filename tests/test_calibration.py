@@ -7,14 +7,14 @@ from hypothesis import given
 from torch import nn
 
 import frappe_compress as fc
-from frappe_compress.data._batch import Batch
+from frappe_compress.core._batch import Batch
 from frappe_compress.fit import _layer, _sequential
 from frappe_compress.fit._moments import Moments
 from frappe_compress.fit._pass import trace
-from frappe_compress.measure import _sensitivity
 from frappe_compress.model._chain import find_chain
 from frappe_compress.model._patches import sample_patches, sample_rows
 from frappe_compress.sampling import _samples
+from frappe_compress.sensitivity import _sensitivity
 from models import ResNet
 from tests.helpers import assert_same_weights, digits, ranks, relative, small_cnn
 from tests.strategies import convolutions

@@ -10,11 +10,12 @@ from PIL import Image
 from torchvision.models import googlenet, squeezenet1_1
 
 import frappe_compress as fc
+from frappe_compress.backends import _benchmark
 from frappe_compress.cli import _models
 from frappe_compress.cli._build import open_model
 from frappe_compress.cli._main import main
-from frappe_compress.pipeline import _compress, _latency
-from frappe_compress.runtime import _stopwatch
+from frappe_compress.search import _job, _latency
+from frappe_compress.search.goals import _budget
 from tests.helpers import digits, planted, python, ranks, small_cnn
 
 MODEL = "tests.helpers:small_cnn --weights dense.pt"
@@ -174,7 +175,8 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(_latency, "time_layer", time_layer)
     monkeypatch.setattr(_latency.Latency, "total", total)
-    monkeypatch.setattr(_stopwatch, "_MODEL_SECONDS", 0)
+    monkeypatch.setattr(_budget._WithinTime, "confirm", lambda goal, trial: trial.measured)
+    monkeypatch.setattr(_benchmark, "_MODEL_SECONDS", 0)
 
 
 @pytest.mark.slow
@@ -191,8 +193,8 @@ def test_from_a_checkpoint_to_an_int8_file_in_one_command(cli, clock, tmp_path):
 
 @pytest.mark.slow
 def test_tradeoff_calibrates_once_and_marks_the_dense_int8(cli, clock, tmp_path, monkeypatch):
-    made, real = [], _compress.measure
-    monkeypatch.setattr(_compress, "measure", lambda *args: made.append(real(*args)) or made[-1])
+    made, real = [], _job.measure
+    monkeypatch.setattr(_job, "measure", lambda *args: made.append(real(*args)) or made[-1])
     points = cli(
         f"tradeoff {MODEL} --data digits.npz --times 0.6,0.4,0.01 --runtime torch -o t.png"
     )["points"]

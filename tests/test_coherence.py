@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch import nn
 
-from frappe_compress.measure._coherence import _Error
-from frappe_compress.measure._gradients import LayerCall
+from frappe_compress.sensitivity._coherence import _Error
+from frappe_compress.sensitivity._gradients import LayerCall
 
 LAYERS = {
     "plain": (lambda: nn.Conv2d(4, 6, 3, padding=1), (3, 4, 5, 6)),

@@ -8,8 +8,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import frappe_compress as fc
+from frappe_compress.backends import _benchmark, _clock
 from frappe_compress.data import Batches
-from frappe_compress.runtime import _clock, _stopwatch
 from tests.helpers import assert_same_weights, digits
 
 pytestmark = pytest.mark.filterwarnings(
@@ -73,7 +73,7 @@ def test_timing_waits_for_the_models_own_gpu(monkeypatch):
 
 
 def test_a_summary_times_the_precision_that_the_user_runs(trained, monkeypatch):
-    monkeypatch.setattr(_stopwatch, "_MODEL_SECONDS", 0)
+    monkeypatch.setattr(_benchmark, "_MODEL_SECONDS", 0)
     seen = set()
     trained.register_forward_hook(lambda m, args, out: seen.add((len(out), out.dtype)))
     with torch.autocast("cpu", torch.bfloat16):

@@ -9,11 +9,11 @@ from torch import nn
 from torch.nn import functional as F
 
 import frappe_compress as fc
-from frappe_compress.data._batch import Batch
-from frappe_compress.pipeline import _hedge
+from frappe_compress.core._batch import Batch
 from frappe_compress.sampling import _guess
 from frappe_compress.sampling._groups import find_groups
 from frappe_compress.sampling._synthetic import like
+from frappe_compress.search import _hedge
 from tests.helpers import assert_same_weights, digits, planted, ranks, relative, small_cnn
 
 IMAGES, LABELS = digits()[0]
@@ -63,15 +63,12 @@ def test_no_clip_is_both_fitted_to_and_judged_on(wrap):
     assert fc.summary(model, frames).fidelity.distinct == len(judged)
 
 
-NO_POINTS = pytest.mark.xfail(strict=True, reason="a few shifted digits get no figure in points")
-
-
 @pytest.mark.parametrize(
     ("count", "length", "outputs", "tolerance_outputs"),
     [
         (40, 10, "classes", "classes"),
-        pytest.param(40, 10, "classes", None, marks=NO_POINTS),
-        pytest.param(10, 30, None, None, marks=NO_POINTS),
+        (40, 10, "classes", None),
+        (10, 30, None, None),
     ],
 )
 def test_clips_widen_the_interval_and_bind_tolerance(

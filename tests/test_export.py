@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torchvision.models import detection
 
 import frappe_compress as fc
-from frappe_compress.runtime._onnx import Session
+from frappe_compress.onnx._session import Session
 from tests.helpers import digits, largest_pair, relative
 
 

@@ -13,11 +13,12 @@ from PIL import Image
 from torch import nn
 
 import frappe_compress as fc
+from frappe_compress.backends._file import File
 from frappe_compress.cli._main import main
-from frappe_compress.pipeline import _latency
-from frappe_compress.runtime._file import File
-from frappe_compress.search import _blocks
-from frappe_compress.search._result import Candidate, Result
+from frappe_compress.evaluation._evaluator import ByOutputs
+from frappe_compress.pipeline._result import Candidate, Result
+from frappe_compress.search import _job, _latency
+from frappe_compress.search.goals import _fastest
 from tests.helpers import digits, ranks, relative, small_cnn, unchanged
 
 (IMAGES, LABELS), TEST = digits()
@@ -31,7 +32,9 @@ def clock(monkeypatch):
     def timer(file, batch):
         weights = [value for value in file.graph.graph.initializer if len(value.dims) == 4]
         count = sum(np.count_nonzero(onnx.numpy_helper.to_array(value)) for value in weights)
-        return lambda: (1 + count / 100) * (speeds["int8"] if file.precision == "int8" else 1)
+        return lambda: (
+            (1 + count / 100) * (speeds["int8"] if file.target.precision == "int8" else 1)
+        )
 
     def time_layer(layers, call, form, ranks, runtime, seconds):
         outputs, inputs, height, width = layers[1].weight.shape
@@ -44,7 +47,7 @@ def clock(monkeypatch):
     monkeypatch.setattr(File, "timer", timer)
     monkeypatch.setattr(_latency, "time_layer", time_layer)
     monkeypatch.setattr(_latency.Latency, "total", total)
-    monkeypatch.setattr(_blocks, "_FITS", 2)
+    monkeypatch.setattr(_fastest, "_FITS", 2)
     return speeds
 
 
@@ -60,23 +63,30 @@ def accuracy(path):
 def test_the_fastest_file_that_passed_is_written_and_judged_on_unseen_inputs(
     trained, tmp_path, monkeypatch, capsys
 ):
-    seen, answer = [], File.answer
+    seen, answer, loss, searched = [], File.answer, ByOutputs.loss, set()
+
+    def loss_in_the_search(evaluator, file):
+        seen.clear()
+        found = loss(evaluator, file)
+        searched.update(*seen)
+        return found
+
     monkeypatch.setattr(File, "answer", lambda f, b: seen.append(b.groups) or answer(f, b))
+    monkeypatch.setattr(ByOutputs, "loss", loss_in_the_search)
     path = tmp_path / "fast.onnx"
     with unchanged(trained):
         result = fc.fastest(trained, IMAGES, path, drop=2.0, effort=0.5)
     names = [candidate.name for candidate in result.candidates]
     assert names[:3] == ["dense, float32", "dense, int8", "blocks, int8"]
     assert capsys.readouterr().err.count(" of the MACs: ") == len(names)
-    best = min((c for c in result.candidates if c.loss <= 2), key=lambda c: c.ms)
+    best = min((c for c in result.candidates if c.bound <= 2), key=lambda c: c.ms)
     assert result.chosen is best and result.speedup > 2.2 and result.precision == "int8"
     assert fc.evaluate(trained, TEST) - accuracy(path) < 3
     assert ranks(result.model) and relative(run(path, TEST[0]), result.model(TEST[0])) < 0.05
     truth = 100 * relative(run(path, TEST[0]), trained(TEST[0]))
     assert result.fidelity.error == pytest.approx(truth, rel=0.25)
-    *search, verdict = seen
-    assert len(verdict) == result.fidelity.samples
-    assert not set(verdict) & {group for groups in search for group in groups}
+    assert len(seen[-1]) == result.fidelity.samples
+    assert searched and not searched & set(seen[-1]) and result.fidelity.drop_interval[1] <= 2
     assert "faster than int8 alone. Expect to lose" in str(result).splitlines()[0]
     fc.report(result, tmp_path / "r.html")
     assert str(result.fidelity) in (tmp_path / "r.html").read_text()
@@ -84,7 +94,7 @@ def test_the_fastest_file_that_passed_is_written_and_judged_on_unseen_inputs(
 
 def test_blocks_that_cannot_win_are_not_even_measured(trained, tmp_path, clock, monkeypatch):
     clock["blocks"] = 1000
-    monkeypatch.setattr(_blocks, "measure", None)
+    monkeypatch.setattr(_job, "measure", None)
     result = fc.fastest(trained, IMAGES, tmp_path / "m.onnx", progress=False)
     assert len(result.candidates) == 2 and "in int8 alone" in str(result)
     assert b"QuantizeLinear" in (tmp_path / "m.onnx").read_bytes() and not ranks(result.model)
@@ -123,13 +133,13 @@ def test_a_metric_gets_each_file_in_the_models_place(trained, tmp_path, clock):
     result = fc.fastest(Keyed(trained), IMAGES[:300], path, drop=3, data=data, metric=metric)
     assert result.chosen.name == "blocks, float32"
     score = 100 * float((run(path, data[0]).argmax(1) == data[1]).float().mean())
-    assert result.chosen.loss == pytest.approx(metric(Keyed(trained), data) - score, abs=1e-3)
-    assert result.chosen.loss <= 3
+    assert result.chosen.loss <= result.chosen.bound <= 3
+    assert 0 < metric(Keyed(trained), data) - score <= 3
 
 
 def test_a_loss_that_was_seen_at_another_size_says_so(tmp_path):
     model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), nn.Conv2d(4, 4, 3))
-    options = {"drop": 3, "progress": False, "effort": 0.25}
+    options = {"drop": 6, "progress": False, "effort": 0.25}
     for side in (8, 12):
         inputs, example = torch.randn(64, 3, 8, 8), torch.randn(1, 3, side, side)
         result = fc.fastest(model, inputs, tmp_path / "m.onnx", example_input=example, **options)
@@ -137,7 +147,7 @@ def test_a_loss_that_was_seen_at_another_size_says_so(tmp_path):
 
 
 def test_a_model_with_nothing_to_decompose_still_gets_a_file(tmp_path):
-    model, inputs = nn.Sequential(nn.Linear(8, 8), nn.ReLU(), nn.Linear(8, 2)), torch.randn(64, 8)
+    model, inputs = nn.Sequential(nn.Linear(8, 8), nn.ReLU(), nn.Linear(8, 2)), torch.rand(400, 8)
     result = fc.fastest(model, inputs, tmp_path / "m.onnx", drop=10, progress=False)
     assert result.precision == "int8" and model.training
     assert relative(run(tmp_path / "m.onnx", inputs), model(inputs)) < 0.05

@@ -14,14 +14,14 @@ from torch import nn
 from torch.nn import functional as F
 
 import frappe_compress as fc
-from frappe_compress.data._batch import Batch
-from frappe_compress.runtime import _int8
-from frappe_compress.runtime._gptq import Rounding
-from frappe_compress.runtime._graph import Graph
-from frappe_compress.runtime._onnx import Session
-from frappe_compress.runtime._products import products
-from frappe_compress.runtime._ranges import equalise
-from frappe_compress.runtime._trace import export
+from frappe_compress.core._batch import Batch
+from frappe_compress.onnx._graph import Graph
+from frappe_compress.onnx._products import products
+from frappe_compress.onnx._session import Session
+from frappe_compress.onnx._trace import export
+from frappe_compress.onnx.quantize import _int8
+from frappe_compress.onnx.quantize._gptq import Rounding
+from frappe_compress.onnx.quantize._ranges import equalise
 from tests.helpers import digits, largest_pair, relative
 
 

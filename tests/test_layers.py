@@ -15,7 +15,7 @@ from torch.optim.swa_utils import AveragedModel
 
 import frappe_compress as fc
 from frappe_compress.blocks._layout import outputs_first
-from frappe_compress.data._batch import Batch
+from frappe_compress.core._batch import Batch
 from frappe_compress.model._cost import profile
 from frappe_compress.model._patches import sample_patches, sample_rows
 from tests.helpers import assert_same_weights, digits, macs, ranks, relative, small_cnn, unchanged

@@ -10,15 +10,15 @@ from scipy.optimize import minimize
 from torch import nn
 
 import frappe_compress as fc
+from frappe_compress.backends._exporter import Exporter
+from frappe_compress.core._batch import Batch
 from frappe_compress.cp import _regression
-from frappe_compress.data._batch import Batch
+from frappe_compress.fidelity import _emphasis
 from frappe_compress.fit import _layer, _sequential
-from frappe_compress.measure import _losses, _sensitivity
-from frappe_compress.objective import _emphasis
-from frappe_compress.runtime._exporter import Exporter
-from frappe_compress.runtime._graph import Graph
-from frappe_compress.runtime._onnx import Session
+from frappe_compress.onnx._graph import Graph
+from frappe_compress.onnx._session import Session
 from frappe_compress.sampling import _counts, _samples
+from frappe_compress.sensitivity import _losses, _sensitivity
 from tests.helpers import digits, ranks, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")
@@ -348,7 +348,7 @@ def with_exact_ends(path):
 @pytest.mark.parametrize("peer", ["unprepared", "unpenalised"])
 @pytest.mark.slow
 def test_blocks_survive_rounding(on_and_off, monkeypatch, tmp_path, peer):
-    monkeypatch.setattr(Exporter, "harmful_nodes", lambda *_: [])  # so that all of it is rounded
+    monkeypatch.setattr(Exporter, "sensitive_ops", lambda *_: [])  # so that all of it is rounded
     model = nn.Sequential(nn.Conv2d(16, 16, 3))
     fading = torch.logspace(0, -1.5, 16)
     inputs = torch.einsum(

@@ -9,17 +9,21 @@ from recipes import lightning_loop, plain_loop
 from tests.helpers import ROOT, digits, python, ranks, small_cnn
 
 # Each may import only those before it.
-ORDER = ["data", "objective", "cp", "rank", "blocks", "model", "sampling", "measure", "fit"]
-ORDER += ["runtime", "pipeline", "search", "storage", "training", "reporting", "lightning", "cli"]
+ORDER = ["core", "data", "fidelity", "cp", "rank", "blocks", "model", "sampling", "sensitivity"]
+ORDER += ["fit", "evaluation", "onnx", "backends", "search", "pipeline", "storage", "training"]
+ORDER += ["reporting", "lightning", "cli"]
 
 
-def test_imports_point_one_way():
+def test_imports_point_one_way_and_go_through_each_subpackages_interface():
     checked = 0
     for index, package in enumerate(ORDER):
         for path in (ROOT / "frappe_compress" / package).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("frappe_compress."):
                     assert node.module.split(".")[1] not in ORDER[index + 1 :], path
+                    home, _, module = node.module.rpartition(".")
+                    own = ".".join(path.parent.relative_to(ROOT).parts)
+                    assert not module.startswith("_") or home in (own, "frappe_compress"), path
                     checked += 1
     assert checked > 100
 

@@ -6,12 +6,12 @@ import torch
 from torch import nn
 
 import frappe_compress as fc
-from frappe_compress.data._batch import Batch
-from frappe_compress.runtime._graph import Graph, attribute
-from frappe_compress.runtime._onnx import Session
-from frappe_compress.runtime._products import products
-from frappe_compress.runtime._rewrite import rewrite
-from frappe_compress.runtime._trace import export
+from frappe_compress.core._batch import Batch
+from frappe_compress.onnx._graph import Graph, attribute
+from frappe_compress.onnx._products import products
+from frappe_compress.onnx._session import Session
+from frappe_compress.onnx._trace import export
+from frappe_compress.onnx.passes._rewrite import rewrite
 
 
 def rewritten(model, inputs):

@@ -382,7 +382,7 @@ def test_int8_runs_in_int8_whatever_the_activation(path, middle):
 
 
 def test_the_share_in_float_is_what_the_runtime_does(path, monkeypatch):
-    monkeypatch.setattr("frappe_compress.runtime._int8._within", lambda grid, limits: grid)
+    monkeypatch.setattr("frappe_compress.onnx.quantize._int8._within", lambda grid, limits: grid)
     model = Net(lambda m, x: m.last(F.hardtanh(m.conv(x))), last=nn.Conv2d(3, 3, 3, padding=1))
     inputs = torch.randn(32, 3, 8, 8)
     with pytest.warns(UserWarning, match="57% of the MACs stay in float"):  # with the idle channel

@@ -12,7 +12,7 @@ from torch import nn
 from torchvision.models import get_model
 
 import frappe_compress as fc
-from frappe_compress.pipeline.rules._search import Option, least_cost, least_loss, spent
+from frappe_compress.search._knapsack import Option, least_cost, least_loss, spent
 from tests.helpers import ROOT, digits, macs, params, planted, ranks, relative, small_cnn, unchanged
 from tests.strategies import forms
 
@@ -70,11 +70,11 @@ def test_the_search_equals_an_exhaustive_one_for_any_real_costs(seed):
 def test_built_in_rules_ask_a_job_only_public_questions():
     asked = [
         node.attr
-        for path in (ROOT / "frappe_compress/pipeline/rules").glob("*.py")
+        for path in (ROOT / "frappe_compress/search").rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute) and ast.unparse(node.value).endswith("job")
     ]
-    assert {"cost", "total", "loss", "trial", "fidelity", "correct"} <= set(asked)
+    assert {"cost", "total", "loss", "build", "fidelity", "correct"} <= set(asked)
     assert [name for name in asked if name.startswith("_")] == []
 
 
@@ -153,7 +153,9 @@ def test_tolerance_with_a_users_metric_takes_few_trials(trained):
 
 
 def test_a_tolerance_that_nothing_meets_leaves_the_model_dense(trained):
-    rule = fc.Tolerance(drop=0, data=None, metric=lambda model, data: -len(ranks(model)))
+    images = digits()[1][0]
+    wanted = trained(images)
+    rule = fc.Tolerance(drop=0, metric=lambda model, data: -relative(model(images), wanted))
     with unchanged(trained), pytest.warns(UserWarning, match="no layer was replaced"):
         fc.compress(trained, rank=rule)
 

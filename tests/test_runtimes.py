@@ -19,16 +19,19 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import frappe_compress as fc
 from frappe_compress import _cache
+from frappe_compress.backends import _benchmark, _clock, _heap, _target
+from frappe_compress.backends._layer_graph import layer_graph, spliced
+from frappe_compress.backends._onnxruntime import OnnxRuntime, graph_and_calls
+from frappe_compress.backends._target import Torch
 from frappe_compress.blocks import _strips
 from frappe_compress.blocks._block import placeholder
 from frappe_compress.blocks._padded import PADDED
-from frappe_compress.data._batch import Batch
+from frappe_compress.core._batch import Batch
 from frappe_compress.model._cost import Call
 from frappe_compress.model._intercept import swapped
-from frappe_compress.pipeline import _latency
-from frappe_compress.pipeline.rules import _budget
-from frappe_compress.runtime import _clock, _heap, _onnx, _stopwatch, _trace
-from frappe_compress.runtime._layer_graph import layer_graph, spliced
+from frappe_compress.onnx import _session, _trace
+from frappe_compress.search import _latency
+from frappe_compress.search.goals import _budget
 from frappe_compress.training._curve import Point
 from tests.helpers import digits, ranks, relative, unchanged
 
@@ -52,10 +55,10 @@ def test_layers_timed_in_a_slow_spell_can_be_compared_with_others(tmp_path, monk
     monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path))
 
     def dense_ms(channels, slowness):
-        monkeypatch.setattr(_stopwatch, "timed", lambda run, device: slowness * run().numel())
+        monkeypatch.setattr(_target, "timed", lambda run, device: slowness * run().numel())
         call = Call(0, (1, 4, 5, 5), (1, channels, 3, 3), False)
-        return _stopwatch.time_layer(
-            (nn.Conv2d(4, channels, 3),) * 2, call, "cp3", [2], "torch", 0
+        return _benchmark.time_layer(
+            (nn.Conv2d(4, channels, 3),) * 2, call, "cp3", [2], Torch(), 0
         )[0]
 
     assert (dense_ms(8, slowness=1), dense_ms(16, slowness=3)) == pytest.approx((72, 144))
@@ -75,7 +78,7 @@ def test_a_share_that_met_page_faults_is_also_measured_without(
 
 FAULTS = """
 import resource
-from frappe_compress.runtime._heap import reusing_memory
+from frappe_compress.backends._heap import reusing_memory
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
@@ -129,11 +132,11 @@ def clock(monkeypatch):
     def time_layer(layers, call, form, ranks, runtime, seconds):
         return [made_up_ms(layers[1], rank, form) for rank in (None, *ranks)]
 
-    def of(timers, blocks, around):
-        return model_ms([blocks.get(layer, layer) for layer in timers._model])
+    def model_timers(target, model, batch):
+        return lambda blocks, around: model_ms([blocks.get(layer, layer) for layer in model])
 
     monkeypatch.setattr(_latency, "time_layer", time_layer)
-    monkeypatch.setattr(_stopwatch.Timers, "of", of)
+    monkeypatch.setattr(Torch, "model_timers", model_timers)
     monkeypatch.setattr(_latency, "cached", lambda kind, settings, measure: measure())
     monkeypatch.setattr(_latency, "compare", lambda timers: timers)
     monkeypatch.setattr(_latency, "at_usual_speed", lambda timers, *how: timers)
@@ -154,17 +157,27 @@ def test_one_lucky_timing_does_not_pass_a_slow_plan(clock, monkeypatch):
     assert model_ms(model) / 40 <= 1.02 * 0.8
 
 
-def test_a_plan_that_is_slower_a_little_later_gives_a_warning(clock, monkeypatch):
-    search = _budget.best_within_cost
+@pytest.mark.slow
+def test_a_budget_holds_for_the_exported_file(clock, monkeypatch):
+    """Real blocks take a tenth longer here than those with made-up weights."""
 
-    def choose_and_slow_down(*args):
-        plan = search(*args)
-        monkeypatch.setattr(_latency, "compare", lambda timers: [timers[0], 1.2 * timers[1]])
-        return plan
+    def file_ms(file, batch):
+        kernels = [v.dims for v in file.graph.graph.initializer if v.dims[1:2] == [1]]
+        return (1.1 if kernels else 1) * model_ms(current)
 
-    monkeypatch.setattr(_budget, "best_within_cost", choose_and_slow_down)
-    with pytest.warns(UserWarning, match=r"took 0\.9\d of the dense model's time"):
-        fc.compress(wide(), rank=fc.Budget(latency=0.8), calibration=torch.randn(16, 8, 6, 6))
+    def build(job, ranks, *_, **__):
+        with job.trial(ranks) as model:
+            current[:] = list(model)
+        ms = file_ms(real(job, ranks, OnnxRuntime()), None)
+        return SimpleNamespace(timer=lambda batch: ms)
+
+    current, real = [], fc.Job.build
+    monkeypatch.setattr(OnnxRuntime, "model_timers", Torch.model_timers)
+    monkeypatch.setattr(fc.Job, "build", build)
+    monkeypatch.setattr(_budget, "compare", lambda timers: timers)
+    rule = fc.Budget(latency=0.85, runtime="onnxruntime")
+    model = fc.compress(wide(), rank=rule, calibration=torch.randn(16, 8, 6, 6))
+    assert 0.9 * 0.85 <= 1.1 * model_ms(model) / 40 <= 0.85
 
 
 def test_the_form_is_chosen_by_its_time(clock):
@@ -195,13 +208,15 @@ def test_int8_counts_the_rounding_in_the_loss(trained):
     assert seen[0] < seen[1] < 2 * seen[0]
 
 
-@pytest.mark.parametrize("runtime", _stopwatch.RUNTIMES)
+@pytest.mark.parametrize("runtime", _benchmark.RUNTIMES)
 def test_each_shape_is_timed_once_for_a_runtime_and_a_thread_count(runtime, tmp_path, monkeypatch):
     monkeypatch.setenv("FRAPPE_CACHE_DIR", str(tmp_path))
 
     def times():
         call = Call(0, (1, 16, 6, 6), (1, 16, 4, 4), False)
-        return _stopwatch.time_layer((nn.Conv2d(16, 16, 3),) * 2, call, "cp3", [4, 16], runtime, 0)
+        return _benchmark.time_layer(
+            (nn.Conv2d(16, 16, 3),) * 2, call, "cp3", [4, 16], _benchmark.TARGETS[runtime], 0
+        )
 
     first = times()
     _cache._memory.clear()
@@ -225,14 +240,14 @@ def test_each_shape_is_timed_once_for_a_runtime_and_a_thread_count(runtime, tmp_
 def test_a_layers_graph_does_the_layers_work(layer):
     graph = layer_graph(layer, (1, 8, 9, 7), spatial=True, int8=True)
     feed = {"input": np.zeros((1, 9, 7, 8), np.uint8)}
-    (output,) = _onnx.Session(graph).session.run(None, feed)
+    (output,) = _session.Session(graph).session.run(None, feed)
     assert output.shape == layer(torch.ones(1, 8, 9, 7)).permute(0, 2, 3, 1).shape
 
 
-@pytest.mark.parametrize("runtime", _stopwatch.RUNTIMES)
+@pytest.mark.parametrize("runtime", _benchmark.RUNTIMES)
 @pytest.mark.slow
 def test_a_summary_times_any_runtime(trained, runtime, monkeypatch):
-    monkeypatch.setattr(_stopwatch, "_MODEL_SECONDS", 0)
+    monkeypatch.setattr(_benchmark, "_MODEL_SECONDS", 0)
     table = fc.summary(
         fc.compress(trained, rank=4), torch.randn(1, 1, 8, 8), batch_size=2, runtime=runtime
     )
@@ -240,7 +255,7 @@ def test_a_summary_times_any_runtime(trained, runtime, monkeypatch):
 
 
 def test_a_missing_onnxruntime_says_how_to_install_it(monkeypatch):
-    monkeypatch.setattr(_onnx, "find_spec", lambda name: None)
+    monkeypatch.setattr(_session, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match="pip install"):
         fc.Budget(latency=0.5, runtime="onnxruntime")
 
@@ -280,7 +295,7 @@ def test_int8_leaves_normalisations_and_outliers_in_float(tmp_path):
 
 
 def test_int8_warns_of_a_loss_that_it_cannot_avoid(tmp_path, monkeypatch):
-    monkeypatch.setattr("frappe_compress.runtime._int8._MOST_TRIALS", 0)
+    monkeypatch.setattr("frappe_compress.onnx.quantize._int8._MOST_TRIALS", 0)
     model, inputs = nn.Sequential(nn.Conv2d(4, 4, 3)).eval(), torch.randn(32, 4, 6, 6)
     model[0].weight.data[:, 0], inputs[:, 0] = 0, 1e4
     with pytest.warns(UserWarning, match="int8 takes the file far"):
@@ -369,18 +384,18 @@ def test_a_layer_is_keyed_and_timed_by_all_that_it_does(tmp_path, monkeypatch):
             run()
         return counter.get_total_flops()
 
-    monkeypatch.setattr(_stopwatch, "timed", flops)
+    monkeypatch.setattr(_target, "timed", flops)
     call, times = Call(0, (1, 4, 5, 5), (1, 4, 3, 3), False), []
     for repeats in (1, 3):
         (layer := Slowed(4, 4, 3)).repeats = repeats
-        times += _stopwatch.time_layer((layer, nn.Conv2d(4, 4, 3)), call, "cp3", [], "torch", 0)
+        times += _benchmark.time_layer((layer, nn.Conv2d(4, 4, 3)), call, "cp3", [], Torch(), 0)
     assert times[1] == pytest.approx(3 * times[0])
 
 
 def test_a_spliced_graph_has_the_layers_of_an_exported_one(trained):
     batch, layer = Batch((digits()[0][0][:1],), 1), trained.features[5]
     blocks = {layer: placeholder(layer, 4, "cp4")}
-    graph = spliced(*_stopwatch.Timers(trained, batch, "onnxruntime")._graph, blocks)
+    graph = spliced(*graph_and_calls(trained, batch), blocks)
     with swapped(trained, blocks):
         exported = _trace.export(trained, batch)
 
@@ -391,11 +406,11 @@ def test_a_spliced_graph_has_the_layers_of_an_exported_one(trained):
         ]
 
     assert layers(graph) == layers(exported)
-    assert _onnx.Session(graph).outputs(batch)[0].shape == (1, 10)
+    assert _session.Session(graph).outputs(batch)[0].shape == (1, 10)
 
 
 def test_a_spliced_block_keeps_the_padding_that_came_before_its_layer():
     model = nn.Sequential(nn.ZeroPad2d((0, 1, 3, 4)), nn.Conv2d(4, 4, 3, padding=1)).eval()
     batch, blocks = Batch((torch.ones(1, 4, 5, 5),), 1), {model[1]: placeholder(model[1], 2, "cp3")}
-    graph = spliced(*_stopwatch.Timers(model, batch, "onnxruntime")._graph, blocks)
-    assert _onnx.Session(graph).outputs(batch)[0].shape == batch.run(model).shape
+    graph = spliced(*graph_and_calls(model, batch), blocks)
+    assert _session.Session(graph).outputs(batch)[0].shape == batch.run(model).shape

@@ -11,7 +11,7 @@ from torch import nn
 
 import frappe_compress as fc
 from frappe_compress import _progress
-from frappe_compress.data._batch import Batch
+from frappe_compress.core._batch import Batch
 from frappe_compress.sampling._guess import guess_scale, guess_shape
 from frappe_compress.sampling._synthetic import like
 from tests.helpers import assert_same_weights, digits, macs, ranks, relative, small_cnn, unchanged

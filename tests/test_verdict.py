@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 
 import frappe_compress as fc
-from frappe_compress.objective import _drop
+from frappe_compress.fidelity import _drop
 from tests.helpers import digits, relative, small_cnn
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")

@@ -1,1 +1,24 @@
 """Modules made of CP factors. Private: the public names are in ``frappe_compress``."""
+
+from frappe_compress.blocks._block import (
+    OPTIONS,
+    CPBlock,
+    CPConv,
+    CPLinear,
+    empty_block,
+    from_factors,
+    placeholder,
+)
+from frappe_compress.blocks._layout import (
+    CONVS,
+    TRANSPOSED,
+    Choice,
+    Conv,
+    Dense,
+    Layout,
+    Transposed,
+    dense_groups,
+    outputs_first,
+    outputs_of,
+)
+from frappe_compress.blocks._padded import PADDED, Padded, same_sides

@@ -27,8 +27,7 @@ from frappe_compress.blocks._layout import (
 )
 from frappe_compress.blocks._padded import PADDED, Padded, pad
 from frappe_compress.blocks._weight import RebuiltWeight, filter_scales
-from frappe_compress.cp._algebra import Factors, balance, rebuild
-from frappe_compress.cp._tensorly import from_tensorly, to_tensorly
+from frappe_compress.cp import Factors, balance, from_tensorly, rebuild, to_tensorly
 
 if TYPE_CHECKING:
     from tensorly.cp_tensor import CPTensor

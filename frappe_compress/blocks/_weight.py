@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frappe_compress.data._tree import leaves, map_leaves
+from frappe_compress.core import leaves, map_leaves
 
 _FREEZING = (
     "a block's weight is rebuilt from its factors at each reading, so it has no gradient of its "

@@ -15,8 +15,7 @@ from frappe_compress._state import set_mode
 from frappe_compress.cli._hubs import published
 from frappe_compress.cli._parser import on_a_hub
 from frappe_compress.cli._processors import Wishes
-from frappe_compress.storage._load import load
-from frappe_compress.storage._weights import read_weights
+from frappe_compress.storage import load, read_weights
 
 # With their published weights, torchvision builds these to rescale their inputs once more.
 _RESCALING = {"googlenet": "aux1.", "inception_v3": "AuxLogits."}

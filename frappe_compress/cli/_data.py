@@ -16,11 +16,19 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Subset
 
 from frappe_compress.cli._labels import class_numbers, numbered
-from frappe_compress.data._batches import Batches, is_for_raw_values
-from frappe_compress.data._cifar import MEAN, STD, cifar10, find_cifar10
-from frappe_compress.data._folders import list_images, skipped_files
-from frappe_compress.data._images import Images, Processed
-from frappe_compress.storage._arrays import read_arrays, read_texts
+from frappe_compress.data import (
+    MEAN,
+    STD,
+    Batches,
+    Images,
+    Processed,
+    cifar10,
+    find_cifar10,
+    is_for_raw_values,
+    list_images,
+    skipped_files,
+)
+from frappe_compress.storage import read_arrays, read_texts
 
 _log = logging.getLogger("frappe_compress")
 _SPLITS = ("train", "validation", "test")

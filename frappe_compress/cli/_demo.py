@@ -16,7 +16,7 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress._state import quiet, seeded
 from frappe_compress.data import Batches
-from frappe_compress.runtime._onnx import has_onnx
+from frappe_compress.onnx import has_onnx
 
 _log = logging.getLogger("frappe_compress")
 _LAYER = "features.5"

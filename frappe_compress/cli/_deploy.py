@@ -14,23 +14,22 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress._progress import Progress
 from frappe_compress._settings import Settings
+from frappe_compress.backends import INT8, File
 from frappe_compress.cli._data import picture_facts
-from frappe_compress.cli._keeping import keeping, telling
+from frappe_compress.cli._keeping import report_on_failure, save_on_failure
 from frappe_compress.cli._task import Task
-from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.runtime._file import INT8, File, plain_answer
-from frappe_compress.runtime._onnx import require_onnx
-from frappe_compress.sampling._source import Given
-from frappe_compress.search._fastest import Outcome, search
-from frappe_compress.search._result import Result
-from frappe_compress.storage._export import make_file
+from frappe_compress.core import answer_on
+from frappe_compress.fidelity import Fidelity
+from frappe_compress.onnx import require_onnx
+from frappe_compress.pipeline import Outcome, Result, find_fastest, make_file
+from frappe_compress.sampling import Given
 
 _log = logging.getLogger("frappe_compress")
 
 
 def settings_of(args: Namespace) -> Settings:
-    form = getattr(args, "form", "cp3")
-    return Settings(form, "als", args.seed, args.effort, Progress(True), args.outputs)
+    form, any_size = getattr(args, "form", "cp3"), getattr(args, "any_size", False)
+    return Settings(form, "als", args.seed, args.effort, Progress(True), args.outputs, any_size)
 
 
 def search_for(args: Namespace, task: Task, **limits: Any) -> Outcome:
@@ -38,7 +37,7 @@ def search_for(args: Namespace, task: Task, **limits: Any) -> Outcome:
     limit = fc.Tolerance(args.drop, data.validation, task.metric)
     example = task.example.repeated(args.latency or 1)
     given = Given(task.calibration(args.samples), example, task.forward)
-    return search(task.model, given, args.output, limit, settings_of(args), args.any_size, **limits)
+    return find_fastest(task.model, given, args.output, limit, settings_of(args), **limits)
 
 
 def run_fastest(args: Namespace) -> tuple[str, Any]:
@@ -46,9 +45,9 @@ def run_fastest(args: Namespace) -> tuple[str, Any]:
     task = Task(args)
     dense_score = task.first_score()
     result, file, _ = search_for(args, task)
-    with keeping(result.model, args.output):
+    with save_on_failure(result.model, args.output):
         file.save(args.output, metadata(args, task))
-    with telling(args.output, result.fidelity):
+    with report_on_failure(args.output, result.fidelity):
         if args.save_weights:
             fc.save(result.model, args.save_weights)
         return _describe(args, task, result, file, dense_score)
@@ -70,7 +69,7 @@ def _describe(
     scores = None
     if dense_score is not None:
         _log.info("scoring on the test split")
-        scores = dense_score, task.score(file.session)
+        scores = dense_score, task.score(file)
         text += f"\nTest {task.name}: {task.show(scores[0])} -> {task.show(scores[1])}"
         text += task.test_caveat
         facts["dense_accuracy"], facts["onnx_accuracy"] = scores
@@ -109,7 +108,7 @@ def write(
 ) -> tuple[str, dict[str, Any]]:
     """Save the file, and score it."""
     with torch.no_grad():
-        wanted = plain_answer(model, task.example).values[0]
+        wanted = answer_on(model, task.example).values[0]
     difference = float((file.answer(task.example).values[0] - wanted).abs().max())
     file.save(args.output, metadata(args, task))
     facts: dict[str, Any] = {"output": str(args.output), "largest_difference": difference}
@@ -122,7 +121,7 @@ def write(
         facts["int8_fidelity"] = asdict(rounding)
     if task.scored:
         _log.info("scoring the file on the test split")
-        facts["onnx_accuracy"] = task.score(file.session)
+        facts["onnx_accuracy"] = task.score(file)
         text += f"\nTest {task.name} in onnxruntime: {task.show(facts['onnx_accuracy'])}"
         text += task.test_caveat
     return text, facts

@@ -21,7 +21,7 @@ from frappe_compress.cli._processors import (
     of_transformers,
     run_processor,
 )
-from frappe_compress.storage._load import load
+from frappe_compress.storage import load
 
 _LIBRARIES = {"timm": "timm", "hf": "transformers"}
 _HEADS = ("ImageClassification", "SemanticSegmentation", "ObjectDetection")

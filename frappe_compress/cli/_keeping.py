@@ -11,15 +11,15 @@ from pathlib import Path
 
 from torch import nn
 
-from frappe_compress.model._notes import fidelity
-from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.storage._save import save
+from frappe_compress.fidelity import Fidelity
+from frappe_compress.model import fidelity
+from frappe_compress.storage import save
 
 _log = logging.getLogger("frappe_compress")
 
 
 @contextmanager
-def keeping(model: nn.Module, output: Path) -> Iterator[None]:
+def save_on_failure(model: nn.Module, output: Path) -> Iterator[None]:
     """For the steps up to the writing of ``output``. If one fails, save the torch model."""
     try:
         yield
@@ -31,7 +31,7 @@ def keeping(model: nn.Module, output: Path) -> Iterator[None]:
 
 
 @contextmanager
-def telling(output: Path, verdict: Fidelity | None) -> Iterator[None]:
+def report_on_failure(output: Path, verdict: Fidelity | None) -> Iterator[None]:
     """For the steps after it."""
     try:
         yield

@@ -11,8 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from frappe_compress._warn import warn
-from frappe_compress.data._folders import Listing
-from frappe_compress.data._images import is_hidden
+from frappe_compress.data import Listing, is_hidden
 
 _SHOWN = 12  # classes in a warning
 _REMEDY = "If the model counts in another way, give --class-names"

@@ -14,24 +14,20 @@ from torch import nn
 
 import frappe_compress as fc
 from frappe_compress._state import plain_tensors
-from frappe_compress.blocks._block import CPBlock
+from frappe_compress.backends import INT8, File, OnnxRuntime, Torch
+from frappe_compress.blocks import CPBlock
 from frappe_compress.cli._deploy import export, search_for, settings_of, write
-from frappe_compress.cli._keeping import keeping, telling
+from frappe_compress.cli._keeping import report_on_failure, save_on_failure
 from frappe_compress.cli._task import Task
-from frappe_compress.data._reader import Reader
-from frappe_compress.model._names import named_layers
-from frappe_compress.model._notes import fidelity
-from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.pipeline._compress import run_stages
-from frappe_compress.pipeline._plan import RankSpec
-from frappe_compress.runtime._file import File
-from frappe_compress.runtime._onnx import require_onnx
-from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH
-from frappe_compress.sampling._samples import Samples
-from frappe_compress.sampling._source import Given
-from frappe_compress.search._fastest import Outcome
-from frappe_compress.search._result import Result
-from frappe_compress.training._verdict import against_teacher
+from frappe_compress.core import Reader
+from frappe_compress.evaluation import TorchModel, verdict
+from frappe_compress.fidelity import Fidelity
+from frappe_compress.model import fidelity, named_layers
+from frappe_compress.onnx import require_onnx
+from frappe_compress.pipeline import Outcome, Result, run_stages
+from frappe_compress.sampling import Given, Samples
+from frappe_compress.search import RankSpec
+from frappe_compress.training import against_teacher
 
 _log = logging.getLogger("frappe_compress")
 _CALIBRATED = "The blocks were fitted to the training inputs, as compress does with --data."
@@ -60,10 +56,10 @@ class _Saved(NamedTuple):
 def run_compress(args: Namespace) -> tuple[str, Any]:
     onnx = args.output.suffix.lower() == ".onnx"
     _check_options(args, onnx)
-    precision = args.precision or ("int8" if onnx and args.runtime == INT8 else "float32")
-    runtime = args.runtime or TORCH
-    if onnx:
-        runtime = INT8 if precision == "int8" else ONNX
+    precision = args.precision or (
+        "int8" if onnx and args.runtime == OnnxRuntime(INT8).name else "float32"
+    )
+    runtime = OnnxRuntime(precision).name if onnx else args.runtime or Torch.name
     task = Task(args)
     if args.epochs or precision == "int8":
         task.require("--epochs" if args.epochs else "int8")
@@ -76,7 +72,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     else:
         dense, model = copy.deepcopy(task.model), task.model
         samples = _compress(args, task, args.runtime or runtime)
-    with keeping(model, args.output):
+    with save_on_failure(model, args.output):
         if args.epochs:
             _finetune(args, task, model, dense)
             searched = None  # its file is of the weights before the training
@@ -87,7 +83,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         else:
             fc.save(model, args.output)
             saved = _Saved(f"Saved {args.output}", {"output": str(args.output)}, fidelity(model))
-    with telling(args.output, saved.verdict):
+    with report_on_failure(args.output, saved.verdict):
         if args.save_weights:
             fc.save(model, args.save_weights)
         table = replace(_summary(args, task, model, runtime, searched), fidelity=saved.verdict)
@@ -132,11 +128,11 @@ def _save_exported(
     precision: str,
     samples: Samples | None,
 ) -> _Saved:
-    verdict = fidelity(model)
+    found = fidelity(model)
     file, rounding = export(args, task, model, precision, samples)
     if rounding is not None:
-        verdict = _verdict_on(file, args, task, model, dense, samples)
-    return _Saved(*write(args, task, model, file, rounding), verdict)
+        found = _verdict_on(file, args, task, model, dense, samples)
+    return _Saved(*write(args, task, model, file, rounding), found)
 
 
 def _describe(
@@ -190,10 +186,10 @@ def _finetune(args: Namespace, task: Task, model: nn.Module, dense: nn.Module) -
 
 def _against(model: nn.Module, file: File, samples: Samples | None) -> Fidelity | None:
     """How closely an int8 file follows ``model``, on samples that did not shape it."""
-    if samples is None or file.precision != "int8":
+    if samples is None or file.target.precision != "int8":
         return None
     with plain_tensors():
-        return file.verdict(model, samples.for_files(model))
+        return verdict(file, TorchModel(model), samples.for_files(model), file.resizings)
 
 
 def _verdict_on(
@@ -216,7 +212,7 @@ def _verdict_on(
 def _timed_as(result: Result, table: fc.Summary) -> fc.Summary:
     """The table with the times of the files that the search made."""
     total = replace(table.total, dense_ms=result.candidates[0].ms, ms=result.chosen.ms)
-    return replace(table, total=total, batch_size=result.batch_size, runtime=ONNX)
+    return replace(table, total=total, batch_size=result.batch_size, runtime=OnnxRuntime().name)
 
 
 def _last_word(output: Path, table: fc.Summary) -> str:

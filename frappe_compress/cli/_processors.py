@@ -18,7 +18,7 @@ from PIL import Image
 from torch import Tensor
 from torchvision import transforms
 
-from frappe_compress.data._batches import is_for_raw_values
+from frappe_compress.data import is_for_raw_values
 
 Transform = Callable[[Image.Image], Tensor]
 

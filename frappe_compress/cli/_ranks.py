@@ -14,10 +14,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from frappe_compress._table import as_text
-from frappe_compress.cp._decompose import form_shape
-from frappe_compress.rank._estimate import RankEstimate, estimate_rank
-from frappe_compress.reporting._plots import plot_importances
-from frappe_compress.storage._arrays import read_arrays
+from frappe_compress.cp import form_shape
+from frappe_compress.rank import RankEstimate, estimate_rank
+from frappe_compress.reporting import plot_importances
+from frappe_compress.storage import read_arrays
 
 
 def _estimate(tensor: Any, args: Namespace) -> RankEstimate:

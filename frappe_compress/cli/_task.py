@@ -16,13 +16,9 @@ from frappe_compress._state import plain_tensors, seeded
 from frappe_compress.cli._build import imported, open_model
 from frappe_compress.cli._data import SEEN, Data, open_data
 from frappe_compress.cli._labels import count_classes, names_fit
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._draw import Pool
-from frappe_compress.data._outputs import output_tensors
-from frappe_compress.data._reader import Reader
-from frappe_compress.model._cost import profile
-from frappe_compress.objective._scores import Scorer
-from frappe_compress.runtime._onnx import Session
+from frappe_compress.core import Batch, Pool, Reader, output_tensors
+from frappe_compress.evaluation import Runnable, Scorer
+from frappe_compress.model import profile
 
 _log = logging.getLogger("frappe_compress")
 
@@ -120,16 +116,14 @@ class Task:
         # Zeros tell compress the input size, and make it guess the scale.
         return example.map(torch.zeros_like)
 
-    def score(self, model: nn.Module, data: Any = None) -> float:
+    def score(self, model: nn.Module | Runnable, data: Any = None) -> float:
         """The score on ``data``, or by default on the test split."""
         data = data or self.require("a score").test
-        forward = self.forward
-        if isinstance(model, Session) and forward is not None:
-            forward = self._run_file
-        return fc.evaluate(model, data, metric=self.metric, forward=forward)
-
-    def _run_file(self, session: Session, raw: Any) -> Any:
-        return session.outputs(self._reader.batch(raw))  # the file holds the user's forward already
+        if isinstance(model, nn.Module):
+            return fc.evaluate(model, data, metric=self.metric, forward=self.forward)
+        with seeded(0), torch.no_grad():
+            reader = Reader(self.model, self.forward, "data")
+            return Scorer(self.metric).score_of(model, data, reader)
 
     def show(self, score: float) -> str:
         return f"{score:.2f}%" if self.metric is None else f"{score:.4g}"

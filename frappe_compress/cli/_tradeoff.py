@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import copy
-import logging
-import warnings
 from argparse import Namespace
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -16,20 +13,18 @@ from torch.nn import functional as F
 
 import frappe_compress as fc
 from frappe_compress._table import as_text
-from frappe_compress._warn import warn
+from frappe_compress.backends import File, OnnxRuntime, Target, Torch, compare
+from frappe_compress.cli._deploy import settings_of
 from frappe_compress.cli._task import Task
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import output_tensors
-from frappe_compress.objective._compare import Reference
-from frappe_compress.pipeline._plan import plan
-from frappe_compress.reporting._plots import plot_tradeoff
-from frappe_compress.runtime._clock import Timer
-from frappe_compress.runtime._exporter import Exporter
-from frappe_compress.runtime._file import File, plain_answer, plain_reference
-from frappe_compress.runtime._onnx import require_onnx
-from frappe_compress.runtime._stopwatch import INT8, ONNX, TORCH, Timers, compare
+from frappe_compress.core import Batch, output_tensors
+from frappe_compress.evaluation import Runnable, TorchModel, reference_on
+from frappe_compress.onnx import require_onnx
+from frappe_compress.pipeline import eval_context, inputs_for, open_job
+from frappe_compress.reporting import plot_tradeoff
+from frappe_compress.sampling import Given
+from frappe_compress.search import Needs, search
+from frappe_compress.search.goals import Tradeoff
 
-_log = logging.getLogger("frappe_compress")
 _SMALLER = (6 / 7, 5 / 7)  # of each side: 192 and 160 for 224
 
 
@@ -41,27 +36,20 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     task.require("tradeoff")
     example = task.example.repeated(args.latency or 1)
     calibration = task.calibration(args.samples)
-    study = _Study(task, budgets, example, TORCH if args.runtime == TORCH else ONNX)
-    options = {"forward": task.forward, "seed": args.seed, "effort": args.effort}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "no layer was replaced")
-        fc.compress(
-            task.model,
-            args.layer,
-            rank=study,
-            calibration=calibration,
-            example_input=example,
-            outputs=args.outputs,
-            **options,
-        )
+    given = Given(calibration, example, task.forward)
+    target = Torch() if args.runtime == Torch.name else OnnxRuntime()
+    with eval_context(task.model, args.seed) as model:
+        inputs = inputs_for(model, Needs(), given)
+        with open_job(model, args.layer, fc.Frappe(), inputs, settings_of(args)) as job:
+            metric, points = _points(task, job, budgets, target, example)
     title = f"{args.model} at batch {len(example)}, for budgets in {args.runtime}"
-    plot_tradeoff(study.points, study.metric, title, args.output)
-    rows = [["budget", "runtime", "ms", study.metric]]
-    for point in study.points:
+    plot_tradeoff(points, metric, title, args.output)
+    rows = [["budget", "runtime", "ms", metric]]
+    for point in points:
         figures = f"{point['ms']:.2f}", f"{point['score']:.2f}"
         rows.append([point["budget"], point["runtime"], *figures])
     text = f"{as_text(rows, (0, 1))}\nSaved {args.output}"
-    return text, {"metric": study.metric, "points": study.points, "output": str(args.output)}
+    return text, {"metric": metric, "points": points, "output": str(args.output)}
 
 
 class _Shrinking(nn.Module):
@@ -78,84 +66,55 @@ class _Shrinking(nn.Module):
         return self.model(self.shrink(images))
 
 
-@dataclass
-class _Study:
-    """A rule that measures every budget on one calibration, and then leaves the model dense."""
-
-    task: Task
-    budgets: list[fc.Budget]
-    example: Batch
-    runtime: str
-    metric: str = ""
-    points: list[dict[str, Any]] = field(default_factory=list)
-    _timers: list[Timer] = field(default_factory=list)
-
-    def ranks(self, job: fc.Job) -> dict[str, int]:
-        assert job._measured is not None
-        samples = job._measured.samples.for_files(job.model)
-        exporter = Exporter(self.example, False, samples)
-        batches = list(samples.batches(samples.plan)) or samples.checks()
-        reference = plain_reference(job.model, batches, samples.judge)
-        skipped = job.skipped
-        for budget in [None, *self.budgets]:
-            job.skipped = dict(skipped)  # without the reasons of the last budget
-            label = "dense" if budget is None else f"{budget.latency:.2g}"
-            subject = "the dense model" if budget is None else f"the budget {label}"
-            _log.info("measuring %s", subject)
-            try:
-                ranks = {} if budget is None else plan(job, budget)
-            except ValueError as error:
-                warn(str(error))
-                continue
-            with job.trial(ranks) as model:
-                if self.runtime == TORCH:
-                    timer = Timers(copy.deepcopy(model), self.example, TORCH).of({})
-                    self._add(label, TORCH, model, timer, reference)
-                else:
-                    self._add_file(label, ONNX, exporter.build(model, "float32"), reference)
-                if budget is None or self.runtime != TORCH:
-                    self._add_file(label, INT8, exporter.build(model, "int8"), reference)
-        for model in self._on_smaller_inputs(job.model):
-            timer = Timers(job.model, self.example.map(model.shrink), self.runtime).of({})
-            label = "smaller input {}×{}".format(*model.size)
-            self._add(label, self.runtime, model, timer, reference)
-        for point, ms in zip(self.points, compare(self._timers), strict=True):
-            point["ms"] = ms
-        return {}
-
-    def _on_smaller_inputs(self, model: nn.Module) -> list[_Shrinking]:
-        """Where the model takes them, and its outputs keep their shapes."""
-        if self.example.forward is not None:
-            return []
-
-        def shapes(module: nn.Module) -> list[Any]:
-            return [value.shape for value in output_tensors(self.example.run(module))]
-
-        usable = []
-        for share in _SMALLER:
-            sides = [round(share * side) for side in self.example.tensors()[0].shape[2:]]
-            shrinking = _Shrinking(model, sides)
-            with suppress(Exception):
-                if shapes(shrinking) == shapes(model):
-                    usable.append(shrinking)
-        return usable
-
-    def _add_file(self, label: str, runtime: str, file: File, reference: Reference) -> None:
-        self._add(label, runtime, file, file.timer(self.example), reference)
-
-    def _add(
-        self, label: str, runtime: str, model: nn.Module | File, timer: Timer, reference: Reference
-    ) -> None:
-        """The validation score if there is one, since a budget is chosen from it, or fidelity."""
-        task, data = self.task, self.task.require("a score")
-        if (data.labelled or task.metric) and data.validation is not None:
-            module = model.session if isinstance(model, File) else model
-            self.metric = task.name
-            score = task.score(module, data.validation)
+def _points(
+    task: Task, job: fc.Job, budgets: list[fc.Budget], target: Target, example: Batch
+) -> tuple[str, list[dict[str, Any]]]:
+    """The score's name, and each budget's score and time."""
+    metric, score = _score(task, job)
+    goal = Tradeoff(job, budgets, target, score)
+    search(goal)
+    points, timers = [], []
+    for label, trial in zip(goal.labels, goal.trials, strict=True):
+        runnable: Any = trial.runnable
+        runtime = (trial.plan.target or target).name
+        points.append({"budget": label, "runtime": runtime, "score": trial.measured})
+        if isinstance(runnable, File):
+            timers.append(runnable.timer(example))
         else:
-            answer = model.answer if isinstance(model, File) else partial(plain_answer, model)
-            fidelity = reference.compare(answer)
-            self.metric = "output error (%)" if fidelity.agreement is None else "answers kept (%)"
-            score = fidelity.error if fidelity.agreement is None else fidelity.agreement
-        self.points.append({"budget": label, "runtime": runtime, "score": score})
-        self._timers.append(timer)
+            timers.append(target.model_timers(job.model, example)(runnable.blocks, nullcontext))
+    for model in _on_smaller_inputs(job.model, example):
+        label = "smaller input {}×{}".format(*model.size)
+        points.append({"budget": label, "runtime": target.name, "score": score(TorchModel(model))})
+        timers.append(target.model_timers(job.model, example.map(model.shrink))({}, nullcontext))
+    return metric, [point | {"ms": ms} for point, ms in zip(points, compare(timers), strict=True)]
+
+
+def _score(task: Task, job: fc.Job) -> tuple[str, Callable[[Runnable], float]]:
+    """The validation score if there is one, since a budget is chosen from it, or else fidelity."""
+    data, samples = task.require("a score"), job.exporter.samples
+    if (data.labelled or task.metric) and data.validation is not None:
+        return task.name, partial(task.score, data=data.validation)
+    assert samples is not None
+    batches = list(samples.batches(samples.plan)) or samples.checks()
+    reference = reference_on(TorchModel(job.model), batches, samples.judge)
+
+    def score(runnable: Runnable) -> float:
+        fidelity = reference.compare(runnable.answer)
+        return fidelity.error if fidelity.agreement is None else fidelity.agreement
+
+    return "answers kept (%)" if samples.judge.meaning.classes else "output error (%)", score
+
+
+def _on_smaller_inputs(model: nn.Module, example: Batch) -> list[_Shrinking]:
+    """Where the model takes them, and its outputs keep their shapes."""
+
+    def shapes(module: nn.Module) -> list[Any]:
+        return [value.shape for value in output_tensors(example.run(module))]
+
+    usable = []
+    for share in _SMALLER if example.forward is None else ():
+        shrinking = _Shrinking(model, [round(share * n) for n in example.tensors()[0].shape[2:]])
+        with suppress(Exception):
+            if shapes(shrinking) == shapes(model):
+                usable.append(shrinking)
+    return usable

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from frappe_compress.blocks._block import empty_block
-from frappe_compress.blocks._layout import Dense
-from frappe_compress.cp._algebra import Factors
-from frappe_compress.model._intercept import Forward
+from frappe_compress.blocks import Dense, empty_block
+from frappe_compress.cp import Factors
+from frappe_compress.model import Forward
 
 
 def component_values(

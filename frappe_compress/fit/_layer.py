@@ -11,19 +11,25 @@ import torch
 from torch import Tensor
 
 from frappe_compress._settings import Settings
-from frappe_compress.blocks._block import CPBlock, from_factors
-from frappe_compress.blocks._layout import Layout, dense_groups, outputs_of
-from frappe_compress.cp._algebra import Factors, balance, cholesky, khatri_rao, solve
-from frappe_compress.cp._als import als
-from frappe_compress.cp._decompose import fit
-from frappe_compress.cp._regression import regress
-from frappe_compress.cp._sampled import regress_on_samples
-from frappe_compress.cp._whitening import damped, mode_covariances, multiply_modes
+from frappe_compress.blocks import CPBlock, Layout, dense_groups, from_factors, outputs_of
+from frappe_compress.cp import (
+    Factors,
+    als,
+    balance,
+    cholesky,
+    damped,
+    fit,
+    khatri_rao,
+    mode_covariances,
+    multiply_modes,
+    regress,
+    regress_on_samples,
+    solve,
+)
 from frappe_compress.fit._components import component_values
 from frappe_compress.fit._moments import Moments
-from frappe_compress.measure._sensitivity import WIDEST, Sensitivity
-from frappe_compress.model._intercept import Forward
-from frappe_compress.model._patches import positions_needed, sample_patches, sample_rows
+from frappe_compress.model import Forward, positions_needed, sample_patches, sample_rows
+from frappe_compress.sensitivity import WIDEST, Sensitivity
 
 # Small layers get the most steps. Large ones get what this many MACs pay for.
 _WORK = 1.5e10

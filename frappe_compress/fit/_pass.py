@@ -17,14 +17,19 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._state import same_noise
-from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._layout import Dense, outputs_of
-from frappe_compress.data._batch import Batch
+from frappe_compress.blocks import CPBlock, Dense, outputs_of
+from frappe_compress.core import Batch
 from frappe_compress.fit._layer import LayerFit, Targets
 from frappe_compress.fit._residual import SumWatcher
-from frappe_compress.measure._sensitivity import Importances
-from frappe_compress.model._intercept import Forward, Stop, intercepted
-from frappe_compress.model._patches import per_channel, sample_positions, sample_rows
+from frappe_compress.model import (
+    Forward,
+    Stop,
+    intercepted,
+    per_channel,
+    sample_positions,
+    sample_rows,
+)
+from frappe_compress.sensitivity import Importances
 
 _UNRELATED = 0.3  # correlation below which the two runs' inputs are not the same pictures
 

@@ -19,18 +19,14 @@ from torch import Tensor, nn
 from frappe_compress._memory import release_memory
 from frappe_compress._progress import Tick
 from frappe_compress._settings import Settings
-from frappe_compress.blocks._block import CPBlock, from_factors
-from frappe_compress.blocks._layout import Choice, Dense, Layout, dense_groups
-from frappe_compress.cp._decompose import fit as decompose
-from frappe_compress.data._batch import Batch
+from frappe_compress.blocks import Choice, CPBlock, Dense, Layout, dense_groups, from_factors
+from frappe_compress.core import Batch
+from frappe_compress.cp import fit as decompose
 from frappe_compress.fit._layer import LayerFit
 from frappe_compress.fit._pass import Pass, trace
-from frappe_compress.measure._sensitivity import Importances, Measured
-from frappe_compress.model._chain import Link, find_chain, input_of
-from frappe_compress.model._cost import profile
-from frappe_compress.model._intercept import rerouted
-from frappe_compress.sampling._counts import FEWEST, needed_by
-from frappe_compress.sampling._samples import HELD_VALUES
+from frappe_compress.model import Link, find_chain, input_of, profile, rerouted
+from frappe_compress.sampling import FEWEST, HELD_VALUES, needed_by
+from frappe_compress.sensitivity import Importances, Measured
 
 
 def fit(

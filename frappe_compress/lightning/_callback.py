@@ -18,24 +18,27 @@ from frappe_compress._checks import check_count
 from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, seeded
 from frappe_compress._warn import warn
-from frappe_compress.blocks._block import CPBlock
-from frappe_compress.data._batch import Forward
-from frappe_compress.data._outputs import output_tensors
-from frappe_compress.data._reader import Reader
+from frappe_compress.blocks import CPBlock
+from frappe_compress.core import Forward, Reader, output_tensors
+from frappe_compress.evaluation import Metric
 from frappe_compress.lightning import _trainer
-from frappe_compress.model._cost import count_parameters
-from frappe_compress.model._intercept import swap
-from frappe_compress.model._names import named_layers
-from frappe_compress.model._notes import fidelity, set_fidelity
-from frappe_compress.model._select import NOT, LayerSpec, matching, select, within
-from frappe_compress.model._support import Support
-from frappe_compress.objective._scores import Metric
-from frappe_compress.pipeline._compress import DEFAULT_RULE, compress
-from frappe_compress.pipeline._needs import needs_of
-from frappe_compress.pipeline._plan import RankSpec, read_rank
-from frappe_compress.pipeline.rules._tolerance import Tolerance
-from frappe_compress.storage._format import for_checkpoint, from_checkpoint
-from frappe_compress.storage._load import layers_for, load
+from frappe_compress.model import (
+    NOT,
+    LayerSpec,
+    Support,
+    count_parameters,
+    fidelity,
+    matching,
+    named_layers,
+    select,
+    set_fidelity,
+    swap,
+    within,
+)
+from frappe_compress.pipeline import DEFAULT_RULE, compress
+from frappe_compress.search import RankSpec, needs_of, read_rank
+from frappe_compress.search.goals import Tolerance
+from frappe_compress.storage import for_checkpoint, from_checkpoint, layers_for, load
 
 if TYPE_CHECKING or find_spec("lightning") is None:
     _Base = Callback

@@ -18,10 +18,8 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from frappe_compress._warn import warn
-from frappe_compress.data._draw import with_sampler
-from frappe_compress.model._names import named_layers
-from frappe_compress.model._optimizer import update_optimizer
-from frappe_compress.model._twins import AVERAGE
+from frappe_compress.core import with_sampler
+from frappe_compress.model import AVERAGE, named_layers, update_optimizer
 
 _log = logging.getLogger("frappe_compress")
 _OWN_PACKAGES = ("frappe_compress", "lightning", "pytorch_lightning")

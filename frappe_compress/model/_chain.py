@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._state import same_noise
-from frappe_compress.data._batch import Batch
+from frappe_compress.core import Batch
 from frappe_compress.model._intercept import Traced, stopped_at, traced
 
 

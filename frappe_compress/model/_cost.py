@@ -10,9 +10,8 @@ from torch import Tensor, nn
 from torch.nn.parameter import UninitializedParameter
 
 from frappe_compress._state import in_eval, plain_tensors, seeded
-from frappe_compress.blocks._layout import Dense, Layout
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import explained
+from frappe_compress.blocks import Dense, Layout
+from frappe_compress.core import Batch, explained
 from frappe_compress.model._intercept import Forward, intercepted
 from frappe_compress.model._names import named_layers
 

@@ -13,8 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._tree import leaves
+from frappe_compress.core import Batch, leaves
 from frappe_compress.model._autograd import nodes_behind
 from frappe_compress.model._intercept import Forward, intercepted
 from frappe_compress.model._names import named_layers

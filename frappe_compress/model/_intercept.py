@@ -16,7 +16,7 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from frappe_compress._state import overridden
-from frappe_compress.data._batch import Batch
+from frappe_compress.core import Batch
 
 Forward = Callable[..., Tensor]  # as ``intercepted`` hands it out
 
@@ -61,6 +61,21 @@ def relink(model: nn.Module, blocks: Mapping[Any, nn.Module], undo: ExitStack) -
             if child is not None and child in blocks:
                 undo.callback(parent._modules.__setitem__, name, child)
                 parent._modules[name] = blocks[child]
+
+
+def wiring_of(model: nn.Module) -> Callable[[], AbstractContextManager[None]]:
+    """A function that gives the model today's modules again, for the length of a ``with``."""
+    slots = [(parent._modules, dict(parent._modules)) for parent in model.modules()]
+
+    @contextmanager
+    def rewired() -> Iterator[None]:
+        with ExitStack() as undo:
+            for children, then in slots:
+                undo.callback(children.update, dict(children))
+                children.update(then)
+            yield
+
+    return rewired
 
 
 @contextmanager

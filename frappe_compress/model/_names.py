@@ -6,7 +6,7 @@ import torch
 from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
-from frappe_compress.blocks._block import CPBlock
+from frappe_compress.blocks import CPBlock
 
 _WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel)
 

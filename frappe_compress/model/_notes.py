@@ -9,9 +9,8 @@ from dataclasses import asdict, replace
 from torch import Tensor, nn
 
 from frappe_compress._settings import CLASSES, VALUES
+from frappe_compress.fidelity import Fidelity, is_row
 from frappe_compress.model._names import is_layer, named_layers
-from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.objective._meaning import is_row
 
 
 def note(layer: nn.Module) -> str:

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from frappe_compress.blocks._layout import Dense, Layout, outputs_of
-from frappe_compress.blocks._padded import Padded
+from frappe_compress.blocks import Dense, Layout, Padded, outputs_of
 
 _POSITIONS_FOR_EACH_INPUT = 96
 _POSITIONS = (32768, 65536)

@@ -14,8 +14,7 @@ from typing import TypeVar
 from torch import nn
 
 from frappe_compress._warn import warn
-from frappe_compress.blocks._block import CPBlock, CPLinear
-from frappe_compress.blocks._layout import Dense
+from frappe_compress.blocks import CPBlock, CPLinear, Dense
 from frappe_compress.model._intercept import relink, swap
 from frappe_compress.model._names import is_layer, named_layers, named_modules, plain_name
 from frappe_compress.model._support import Support

@@ -14,9 +14,16 @@ from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
 from frappe_compress._state import in_eval, plain_tensors, seeded, set_mode
-from frappe_compress.blocks._block import OPTIONS
-from frappe_compress.blocks._layout import CONVS, TRANSPOSED, Conv, Dense, Transposed
-from frappe_compress.blocks._padded import PADDED, Padded
+from frappe_compress.blocks import (
+    CONVS,
+    OPTIONS,
+    PADDED,
+    TRANSPOSED,
+    Conv,
+    Dense,
+    Padded,
+    Transposed,
+)
 from frappe_compress.model._intercept import norm_hooks
 
 _STOCK = (*CONVS.values(), *TRANSPOSED.values(), nn.Linear)

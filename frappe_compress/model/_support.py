@@ -10,8 +10,7 @@ from torch.nn.parameter import UninitializedParameter
 from torch.nn.utils import parametrize, prune
 
 from frappe_compress._limits import MAX_ELEMENTS
-from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._layout import Dense, Layout
+from frappe_compress.blocks import CPBlock, Dense, Layout
 from frappe_compress.model._leftovers import leftovers
 from frappe_compress.model._names import is_quantised, named_layers
 from frappe_compress.model._stock import as_stock, has_own_forward, is_normalised

@@ -9,7 +9,7 @@ from collections import defaultdict
 from torch import nn
 from torch.nn import functional as F
 
-from frappe_compress.blocks._layout import Dense
+from frappe_compress.blocks import Dense
 from frappe_compress.model._names import named_layers, named_modules
 
 AVERAGE = re.compile(

@@ -9,11 +9,10 @@ from torch import nn
 
 from frappe_compress._progress import Progress
 from frappe_compress._warn import warn
-from frappe_compress.blocks._layout import Choice, Layout
-from frappe_compress.model._cost import Profile
-from frappe_compress.model._select import Selection
-from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.pipeline._job import Job
+from frappe_compress.blocks import Choice, Layout
+from frappe_compress.fidelity import Fidelity
+from frappe_compress.model import Profile, Selection
+from frappe_compress.search import Job
 
 FAR = "the compressed model is far from the dense one"
 _KERNELS_GIVE = 0.75  # of their cost, at about the most that a network bears

@@ -16,27 +16,41 @@ from frappe_compress._progress import Progress
 from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded, set_mode
 from frappe_compress._warn import warn
-from frappe_compress.blocks._block import CPBlock
-from frappe_compress.blocks._layout import Choice
-from frappe_compress.data._batch import Forward
-from frappe_compress.data._reader import Reader
-from frappe_compress.measure._sensitivity import measure
-from frappe_compress.model._cost import Profile
-from frappe_compress.model._intercept import swap
-from frappe_compress.model._names import check_editable, named_layers, unwrap
-from frappe_compress.model._notes import set_fidelity, set_note
-from frappe_compress.model._optimizer import update_optimizer, update_optimizers
-from frappe_compress.model._select import LayerSpec, Selection, listed, select
-from frappe_compress.objective._doubts import Doubt
-from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.blocks import Choice, CPBlock
+from frappe_compress.core import Forward, Reader
+from frappe_compress.evaluation import TorchModel, verdict
+from frappe_compress.fidelity import Doubt, Fidelity
+from frappe_compress.model import (
+    LayerSpec,
+    NoLayerError,
+    Profile,
+    Selection,
+    check_editable,
+    listed,
+    named_layers,
+    select,
+    set_fidelity,
+    set_note,
+    swap,
+    unwrap,
+    update_optimizer,
+    update_optimizers,
+)
 from frappe_compress.pipeline._advice import advise, better_ranks, caution
-from frappe_compress.pipeline._job import Blocks, Job, RankRule, blocks_for, no_size
-from frappe_compress.pipeline._needs import Needs, needs_of
-from frappe_compress.pipeline._plan import RankSpec, plan, read_rank
-from frappe_compress.pipeline._verify import ONLY_READ, exact_block, find_faults, verdict
-from frappe_compress.pipeline.rules._frappe import Frappe
-from frappe_compress.sampling._samples import Samples, sample
-from frappe_compress.sampling._source import Given, Inputs, find_inputs
+from frappe_compress.pipeline._verify import ONLY_READ, exact_block, find_faults
+from frappe_compress.sampling import Given, Inputs, Samples, find_inputs, sample
+from frappe_compress.search import (
+    Blocks,
+    Job,
+    Needs,
+    RankRule,
+    RankSpec,
+    choose_ranks,
+    needs_of,
+    no_size,
+    read_rank,
+)
+from frappe_compress.search.goals import Frappe
 
 M = TypeVar("M", bound=nn.Module)
 DEFAULT_RULE = Frappe()
@@ -122,17 +136,17 @@ def run_stages(
     rule, layer = read_rank(rank, layer)
     needs = needs_of(rule)
     _check_optimizer(optimizer)
-    with borrowed(model, settings.seed) as inner:
+    with eval_context(model, settings.seed) as inner:
         selection = select(inner, layer)
         # Layers that are named, and that get a rank each, are replaced or refused: never skipped.
         request = Request(rule, needs, named=selection.named and needs.ranks_named)
         inputs = inputs_for(inner, needs, given)
         selection, samples = prepare(inner, selection, inputs, request, settings)
         fitted = _fit_soundly(inner, selection, inputs, samples, request, settings)
-        fidelity = verdict(inner, fitted.blocks, samples, settings)
+        fidelity = verdict_on_blocks(inner, fitted.blocks, samples, settings)
         remedy = _remedy(inner, fitted, fidelity, request)
     _tell(fitted, inputs, request, fidelity, remedy)
-    swap_for_good(inner, fitted.blocks, fitted.job.skipped, fidelity, optimizer)
+    commit_swap(inner, fitted.blocks, fitted.job.skipped, fidelity, optimizer)
     return samples
 
 
@@ -166,7 +180,7 @@ def _check_optimizer(optimizer: Any) -> None:
 
 
 @contextmanager
-def borrowed(model: nn.Module, seed: int) -> Iterator[nn.Module]:
+def eval_context(model: nn.Module, seed: int) -> Iterator[nn.Module]:
     """The model without its wrappers, held in eval mode."""
     check_model(model)
     if any(isinstance(part, nn.parallel.DistributedDataParallel) for part in model.modules()):
@@ -217,8 +231,16 @@ def prepare(
         advise(selection, source.profile, request.needs.share, settings.progress)
     # A fit to guessed inputs is compared with the fit to the weights, whatever the rule does.
     planned = request.needs.chooses and (request.needs.compares or source.guess is not None)
-    samples = sample(model, trial, source, settings, planned=planned, named=request.named)
-    return selection, _doubting(samples, list(idle.values()))
+    samples = sample(
+        model,
+        trial,
+        source,
+        settings,
+        planned=planned,
+        named=request.named,
+        confirms=request.needs.confirms,
+    )
+    return selection, _flag_uncalled_layers(samples, list(idle.values()))
 
 
 def _fit_soundly(
@@ -230,18 +252,45 @@ def _fit_soundly(
     settings: Settings,
 ) -> _Fitted:
     """Measure, plan and fit. If a real swap then shows layers at fault, start over without them."""
+    job = Job(model, selection, inputs, samples, settings)
     with selection.plain(model):
-        layers = selection.layers.values()
-        measured = measure(model, layers, samples, settings) if samples else None
-        job = Job(model, selection, inputs, measured, settings)
-        choices = plan(job, request.rule)
-        blocks = blocks_for(job, choices)
+        measured = job.measured
+        choices = choose_ranks(job, request.rule)
+        blocks = job.blocks(choices)
     if measured is not None and blocks:
         faults = find_faults(model, blocks, measured.reference.batches[0], request.free)
         sound = _without(selection, faults, request.named)
         if sound.layers != selection.layers:
             return _fit_soundly(model, sound, inputs, samples, request, settings)
     return _Fitted(job, selection, choices, blocks)
+
+
+def verdict_on_blocks(
+    model: nn.Module, blocks: Blocks, samples: Samples | None, settings: Settings
+) -> Fidelity | None:
+    if not blocks or samples is None or not samples.verdict:
+        return None
+    return verdict(TorchModel(model, blocks), TorchModel(model), samples, (), settings.progress)
+
+
+@contextmanager
+def open_job(
+    model: nn.Module, layer: LayerSpec, rule: RankRule, inputs: Inputs, settings: Settings
+) -> Iterator[Job]:
+    """The stages before the search, for a goal that builds files and leaves ``model`` dense."""
+    try:
+        selection = select(model, layer)
+    except NoLayerError:  # int8 may still help
+        if layer is not None:
+            raise
+        selection = Selection()
+    request = Request(rule, needs_of(rule), named=False)
+    selection, samples = prepare(model, selection, inputs, request, settings)
+    if samples is None or not samples.verdict:
+        raise ValueError("calibration has too few samples to hold any out; give more")
+    job = Job(model, selection, inputs, samples, settings)
+    with selection.plain(model):
+        yield job
 
 
 def _remedy(model: nn.Module, fitted: _Fitted, fidelity: Fidelity | None, request: Request) -> str:
@@ -293,7 +342,7 @@ def _never_run(selection: Selection, profile: Profile) -> dict[nn.Module, str]:
     }
 
 
-def _doubting(samples: Samples, idle: list[str]) -> Samples:
+def _flag_uncalled_layers(samples: Samples, idle: list[str]) -> Samples:
     """Make the verdict say which of the layers it cannot speak for."""
     if not idle:
         return samples
@@ -302,7 +351,7 @@ def _doubting(samples: Samples, idle: list[str]) -> Samples:
     return replace(samples, judge=judge)
 
 
-def swap_for_good(
+def commit_swap(
     model: nn.Module,
     blocks: Mapping[nn.Module, CPBlock],
     reasons: Mapping[str, str],

@@ -1,4 +1,4 @@
-"""Running the model that the user gets: does it do what was planned, and how much does it lose?
+"""Running the model that the user gets: does it do what was planned?
 
 Blocks are fitted while they stand in for their layers' ``forward``. A model can tell that from a
 real swap in many ways, such as by a layer's type, its weight, or a second reference to it. So both
@@ -8,25 +8,18 @@ are run and compared, and no kind of model needs a rule of its own.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from frappe_compress._settings import Settings
 from frappe_compress._state import same_noise
 from frappe_compress._warn import warn
-from frappe_compress.blocks._block import CPBlock, placeholder
-from frappe_compress.blocks._layout import Dense
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._logits import answer_on
-from frappe_compress.data._outputs import Answer, outputs_on
-from frappe_compress.model._cost import profile
-from frappe_compress.model._intercept import rerouted, swapped
-from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.pipeline._job import Blocks
-from frappe_compress.sampling._samples import Samples
+from frappe_compress.blocks import CPBlock, Dense, placeholder
+from frappe_compress.core import Batch, outputs_on
+from frappe_compress.model import profile, rerouted, swapped
+from frappe_compress.search import Blocks
 
 ONLY_READ = "the model uses its weight without calling it"
 
@@ -120,23 +113,3 @@ def _distance(got: list[Tensor], wanted: list[Tensor]) -> float:
         theirs = theirs.double().nan_to_num(0, 0, 0)
         distances.append(float(torch.dist(mine, theirs)) / (float(theirs.norm()) or 1.0))
     return max(distances)
-
-
-def verdict(
-    model: nn.Module, blocks: Blocks, samples: Samples | None, settings: Settings
-) -> Fidelity | None:
-    """Compare the swapped model with the dense one, on the samples that nothing else has seen."""
-    if not blocks or samples is None or not samples.verdict:
-        return None
-
-    def runs() -> Iterator[tuple[Batch, Answer, Answer]]:
-        with settings.progress.stage("checking the result", len(samples.verdict)) as tick:
-            for group in samples.groups(samples.verdict, "streamed"):
-                batch = samples.join(group)
-                dense = answer_on(model, batch)
-                with swapped(model, blocks):
-                    got = answer_on(model, batch)
-                yield batch, got, dense
-                tick(len(group))
-
-    return samples.verdict_on(runs())

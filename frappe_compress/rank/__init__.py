@@ -1,4 +1,4 @@
-"""Tensor to rank.
+"""Tensor to rank."""
 
-Private: the public names are in ``frappe_compress``.
-"""
+from frappe_compress.rank._baselines import BASELINES, baseline_rank
+from frappe_compress.rank._estimate import METHODS, RankEstimate, RankWarning, estimate_rank

@@ -11,9 +11,16 @@ from torch import Tensor
 
 from frappe_compress._checks import check_tensor
 from frappe_compress._state import plain_tensors
-from frappe_compress.cp._algebra import Factors, balance, cholesky, solve
-from frappe_compress.cp._als import als, random_factors, update_modes
-from frappe_compress.cp._whitening import multiply_modes
+from frappe_compress.cp import (
+    Factors,
+    als,
+    balance,
+    cholesky,
+    multiply_modes,
+    random_factors,
+    solve,
+    update_modes,
+)
 
 _REDUNDANT = 0.7
 _WARM_UP, _ARD_ITERATIONS = 25, 300

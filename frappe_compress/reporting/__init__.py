@@ -1,4 +1,5 @@
-"""Tables, plots and HTML.
+"""Summaries, plots and reports."""
 
-Private: the public names are in ``frappe_compress``.
-"""
+from frappe_compress.reporting._html import report
+from frappe_compress.reporting._plots import plot_importances, plot_sweep, plot_tradeoff
+from frappe_compress.reporting._summary import Summary, summary

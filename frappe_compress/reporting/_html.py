@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from frappe_compress._files import PathLike, write_text
 from frappe_compress._table import as_html
-from frappe_compress.rank._estimate import RankEstimate
+from frappe_compress.pipeline import Result
+from frappe_compress.rank import RankEstimate
 from frappe_compress.reporting._plots import plot_candidates, plot_importances, plot_sweep
 from frappe_compress.reporting._summary import Summary
-from frappe_compress.search._result import Result
-from frappe_compress.training._curve import Curve
+from frappe_compress.training import Curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from frappe_compress._files import PathLike, replacing
-from frappe_compress.rank._estimate import RankEstimate
-from frappe_compress.search._result import Result
-from frappe_compress.training._curve import Curve
+from frappe_compress.pipeline import Result
+from frappe_compress.rank import RankEstimate
+from frappe_compress.training import Curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,6 +8,7 @@ import json
 import statistics
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import asdict, astuple, dataclass, fields, replace
 from functools import partial
 from html import escape
@@ -19,17 +20,20 @@ from torch import nn
 from frappe_compress._checks import check_count, check_model
 from frappe_compress._state import eager, in_eval, seeded
 from frappe_compress._table import as_html, as_text
-from frappe_compress.blocks._block import CPBlock
-from frappe_compress.data._batch import Batch, Forward
-from frappe_compress.data._reader import Reader
-from frappe_compress.model._cost import count_parameters, profile
-from frappe_compress.model._intercept import swapped
-from frappe_compress.model._names import named_layers, unwrap
-from frappe_compress.model._notes import fidelity, note
-from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.runtime._clock import layer_times
-from frappe_compress.runtime._onnx import batch_step
-from frappe_compress.runtime._stopwatch import TORCH, Timers, check_runtime, compare, device_of
+from frappe_compress.backends import Target, Torch, compare, device_of, layer_times, target_named
+from frappe_compress.blocks import CPBlock
+from frappe_compress.core import Batch, Forward, Reader
+from frappe_compress.fidelity import Fidelity
+from frappe_compress.model import (
+    count_parameters,
+    fidelity,
+    named_layers,
+    note,
+    profile,
+    swapped,
+    unwrap,
+)
+from frappe_compress.onnx import batch_step
 
 _TURNS = 5  # that the dense and the compressed model take, to time their layers
 
@@ -67,7 +71,7 @@ class Summary:
     total: Row
     batch_size: int | None = None
     fidelity: Fidelity | None = None
-    runtime: str = TORCH
+    runtime: str = Torch.name
 
     def _table(self) -> tuple[list[list[str]], tuple[int, int]]:
         """A row for each block, and one for all the layers that stay dense for the same reason."""
@@ -91,7 +95,7 @@ class Summary:
                     row.note,
                 ]
             )
-        if self.batch_size is None or self.runtime != TORCH:  # layers were not timed
+        if self.batch_size is None or self.runtime != Torch.name:  # layers were not timed
             rows = [[*cells, reason] for *cells, _, reason in rows]
         return rows, (0, len(rows[0]) - 1)
 
@@ -165,7 +169,7 @@ def summary(
     example_input: Any,
     *,
     batch_size: int | None = None,
-    runtime: str = TORCH,
+    runtime: str = Torch.name,
     forward: Forward | None = None,
 ) -> Summary:
     """Rank, error, parameters and MACs of each layer and in total, beside the dense model's.
@@ -183,7 +187,7 @@ def summary(
         As for ``compress``.
     """
     check_model(model)
-    check_runtime(runtime)
+    target = target_named(runtime)
     inner = unwrap(model)
     example = Reader(inner, forward, "example_input").example(example_input)
     layers = named_layers(inner)
@@ -204,7 +208,7 @@ def summary(
             rows[name] = replace(row, note=note(layer))
     if batch_size is not None:
         batch = example.repeated(check_count(batch_size, "batch_size")).to(inner)
-        for name, (dense_ms, ms) in _latencies(inner, originals, batch, runtime).items():
+        for name, (dense_ms, ms) in _latencies(inner, originals, batch, target).items():
             rows[name] = replace(rows[name], dense_ms=dense_ms, ms=ms)
     total = rows.pop(None)
     return Summary(list(rows.values()), total, batch_size, fidelity(inner), runtime)
@@ -219,14 +223,14 @@ def _costs(model: nn.Module, example: Batch) -> dict[str | None, tuple[int, int]
 
 
 def _latencies(
-    model: nn.Module, originals: Mapping[Any, nn.Module], batch: Batch, runtime: str
+    model: nn.Module, originals: Mapping[Any, nn.Module], batch: Batch, target: Target
 ) -> dict[str | None, tuple[float, float]]:
     """Nothing here sets the precision, so these are the times of what the user runs."""
     with seeded(0), eager(), torch.no_grad(), in_eval(model):
-        timers = Timers(model, batch, runtime)
-        dense_ms, ms = compare([timers.of(originals), timers.of({})])
+        timer = target.model_timers(model, batch)
+        dense_ms, ms = compare([timer(originals, nullcontext), timer({}, nullcontext)])
         times: dict[str | None, tuple[float, float]] = {None: (dense_ms, ms)}
-        if runtime != TORCH:
+        if not isinstance(target, Torch):
             return times
         run = partial(batch.call, model)
         dense_turns, turns = [], []

@@ -6,9 +6,8 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from frappe_compress.blocks._layout import outputs_of
-from frappe_compress.model._cost import Profile
-from frappe_compress.model._patches import positions_needed
+from frappe_compress.blocks import outputs_of
+from frappe_compress.model import Profile, positions_needed
 from frappe_compress.sampling._source import Source
 
 # The work of one dense pass over a set, in MACs, at an effort of 1.
@@ -53,16 +52,16 @@ def affordable(source: Source, needed: int, share: float, effort: float, rows: b
     return Counts(fit, min(plan, _MOST_FOR_PLAN, held), verdict, few)
 
 
-def divided(count: int, wanted: Counts, rows: bool, searched: bool = False) -> tuple[int, int]:
+def divided(count: int, wanted: Counts, rows: bool, confirms: bool = False) -> tuple[int, int]:
     """How many of ``count`` samples go to the fit and to the plan. The rest are the verdict's.
 
     If they are too few, outputs in ``rows`` need many for the verdict. Maps need them for the plan,
     since what matters in a map, such as a small object, may be missing from most samples.
-    If the result is ``searched`` for on the plan's samples, those are as many as the verdict's.
+    A search that ``confirms`` a limit needs more of both.
     """
     shares = (1 / 4, 1 / 12) if rows else (1 / 8, 1 / 4)
-    if rows and searched:
-        shares = (1 / 5, 1 / 5)
+    if confirms:
+        shares = (0.3, 0.15) if rows else (1 / 5, 1 / 5)
     for_verdict, for_plan = (math.ceil(count * share) for share in shares)
     verdict = min(wanted.verdict, count - 1, max(for_verdict, count - wanted.fit - wanted.few))
     plan = min(wanted.plan, count - verdict - 1, max(for_plan, count - verdict - wanted.fit))

@@ -9,10 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import output_tensors
-from frappe_compress.objective._emphasis import Emphasis
-from frappe_compress.objective._meaning import Meaning
+from frappe_compress.core import Batch, output_tensors
+from frappe_compress.fidelity import Emphasis, Meaning
 
 _STEPS = 2
 _STEP = 0.15  # of the inputs' deviation

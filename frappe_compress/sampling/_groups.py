@@ -18,10 +18,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from frappe_compress._state import seeded
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._draw import Drawn, Pool, take
-from frappe_compress.data._tree import leaves
-from frappe_compress.objective._doubts import WITHHELD, Doubt
+from frappe_compress.core import Batch, Drawn, Pool, leaves, take
+from frappe_compress.fidelity import WITHHELD, Doubt
 
 _SIDES = {1: 1024, 2: 32, 3: 12}  # of a thumbnail, by its number of axes
 _COMMON = 0.7  # share of the mean pattern that is removed; not 1, or a lone clip would vanish

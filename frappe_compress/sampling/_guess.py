@@ -12,9 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.conv import _ConvNd
 
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import output_tensors
-from frappe_compress.model._cost import profile
+from frappe_compress.core import Batch, output_tensors
+from frappe_compress.model import profile
 from frappe_compress.sampling._scale import SUSPECT, WRONG, drive, norm_misfit
 from frappe_compress.sampling._synthetic import generate
 

@@ -14,15 +14,28 @@ import torch
 from torch import nn
 
 from frappe_compress._settings import CLASSES, VALUES, Settings
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._draw import Drawn, Pool, take
-from frappe_compress.data._logits import answer_on, undo_sigmoids, whole_sigmoids
-from frappe_compress.data._outputs import Answer, outputs_on
-from frappe_compress.data._reader import Reader
-from frappe_compress.objective._compare import Judge, Reference
-from frappe_compress.objective._doubts import WITHHELD, Doubt
-from frappe_compress.objective._fidelity import Fidelity
-from frappe_compress.objective._meaning import EVIDENCE, Meaning, decide, is_row
+from frappe_compress.core import (
+    Answer,
+    Batch,
+    Drawn,
+    Pool,
+    answer_on,
+    outputs_on,
+    take,
+    undo_sigmoids,
+    whole_sigmoids,
+)
+from frappe_compress.fidelity import (
+    EVIDENCE,
+    WITHHELD,
+    Doubt,
+    Fidelity,
+    Judge,
+    Meaning,
+    Reference,
+    decide,
+    is_row,
+)
 from frappe_compress.sampling._counts import (
     FEWEST,
     NAMED,
@@ -39,8 +52,6 @@ from frappe_compress.sampling._scale import wrong_scale
 from frappe_compress.sampling._source import Source, check_finite, to_channels_last
 from frappe_compress.sampling._synthetic import like
 
-_MOST_COMPARED = 2048  # samples of a rule's own data
-_MOST_ELEMENTS = 2**27  # in those samples, or in their outputs
 # Values in a batch's layers: in all, as a backward pass holds them; in the largest one, where the
 # allocator still reuses memory; and those alive at once, in a batch that blocks are solved on.
 _BACKWARD_VALUES, _STREAMED_VALUES, HELD_VALUES = 2**26, 7.5e6, 140_000_000
@@ -124,6 +135,7 @@ class Samples:
         declared = CLASSES if self.judge.meaning.classes else VALUES
         rows = is_row(outputs_on(model, source.example)[0])
         meaning = _meaning(model, _evidence(plain, rows), source.kind, declared)
+        meaning = replace(meaning, in_doubt=self.judge.meaning.in_doubt)
         return replace(plain, judge=replace(self.judge, meaning=meaning))
 
     def verdict_on(self, runs: Iterable[tuple[Batch, Answer, Answer]]) -> Fidelity:
@@ -145,12 +157,14 @@ def sample(
     *,
     planned: bool,
     named: bool = False,
+    confirms: bool = False,
     least: int = FEWEST,
 ) -> Samples:
     """Draw as many samples as the layers need and the effort allows.
 
     Only a ``planned`` call gets samples to plan with. One with ``named`` layers gets few synthetic
-    ones. The fit gets ``least`` samples or more, if they can be afforded.
+    ones. The fit gets ``least`` samples or more, if they can be afforded. One that ``confirms`` a
+    limit holds out more, since few would cost it a wide margin.
     """
     example = source.example
     rows = is_row(outputs_on(model, example)[0])
@@ -159,6 +173,9 @@ def sample(
     if source.kind == "synthetic":
         share = NAMED if named else SYNTHETIC
     wanted = affordable(source, needed, share, settings.effort, rows)
+    if confirms and rows and source.kind == "real":
+        many = affordable(source, needed, share, max(settings.effort, 1.0), rows)
+        wanted = wanted._replace(plan=many.plan, verdict=many.verdict)
     if not planned:
         wanted = wanted._replace(plan=0)
     elif share == NAMED:
@@ -169,7 +186,7 @@ def sample(
     if not source.joinable:
         wanted = Counts(*(math.ceil(count / len(example)) for count in wanted))
     groups = groups_of(drawn, source.joinable and source.kind == "real")
-    sets = split_groups(groups, divided(len(drawn), wanted, rows, settings.searched))
+    sets = split_groups(groups, divided(len(drawn), wanted, rows, confirms))
     fit, plan, verdict = (take(drawn, places, groups) for places in sets)
     samples = Samples(source, fit, list(plan), verdict, wanted.few)
     if source.kind == "synthetic":
@@ -185,21 +202,6 @@ def sample_for_verdict(model: nn.Module, source: Source, settings: Settings) -> 
     drawn, groups = draw_grouped(source.origin, wanted.verdict, settings.seed, source.joinable)
     samples = Samples(source, drawn, [], drawn, wanted.few)
     return replace(samples, judge=_judge(model, samples, groups, rows, settings.outputs))
-
-
-def draw_own(
-    model: nn.Module, samples: Samples, reader: Reader, data: Any, seed: int
-) -> tuple[list[Batch], Judge]:
-    """Batches of a rule's own ``data`` to compare models on, and a judge who knows their faults."""
-    pool = Pool(reader, data)
-    joinable = samples.source.joinable
-    probe = pool.first[:1] if joinable else pool.first
-    elements = max(probe.elements(), sum(value.numel() for value in outputs_on(model, probe)))
-    count = min(max(_MOST_ELEMENTS * len(probe) // max(elements, 1), 8), _MOST_COMPARED)
-    drawn, groups = draw_grouped(pool, count, seed, joinable)
-    batches = list(samples.batches(drawn))
-    doubts = few_distinct(groups) + wrong_scale(model, batches[0], "real")
-    return batches, replace(samples.judge, inputs="real", doubts=tuple(doubts))
 
 
 def _judge(

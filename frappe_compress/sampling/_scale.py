@@ -11,11 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.conv import _ConvNd
 
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._outputs import outputs_on
-from frappe_compress.model._intercept import watched
-from frappe_compress.objective._doubts import WITHHELD, Doubt
-from frappe_compress.objective._meaning import MANY, is_row
+from frappe_compress.core import Batch, outputs_on
+from frappe_compress.fidelity import MANY, WITHHELD, Doubt, is_row
+from frappe_compress.model import watched
 
 # Misfits. Sound inputs have up to 0.3, those of twice or half the right scale about 0.8.
 SUSPECT = 0.6

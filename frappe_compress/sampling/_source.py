@@ -12,14 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._state import seeded
-from frappe_compress.data._batch import Batch, Forward
-from frappe_compress.data._draw import Pool
-from frappe_compress.data._logits import ends_in_activation, watch_logits
-from frappe_compress.data._outputs import explained, output_tensors, outputs_on
-from frappe_compress.data._reader import Reader
-from frappe_compress.data._tree import map_leaves
-from frappe_compress.model._cost import Profile, profile
-from frappe_compress.model._heads import Heads, selects
+from frappe_compress.core import (
+    Batch,
+    Forward,
+    Pool,
+    Reader,
+    ends_in_activation,
+    explained,
+    map_leaves,
+    output_tensors,
+    outputs_on,
+    watch_logits,
+)
+from frappe_compress.model import Heads, Profile, profile, selects
 from frappe_compress.sampling._guess import Guess, guess_scale, guess_shape
 from frappe_compress.sampling._synthetic import InimitableError, check_imitable, is_blank
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from frappe_compress.data._batch import Batch
+from frappe_compress.core import Batch
 
 _DISCS = 400  # in one input, at most
 _TEXTURE = 0.35  # the largest deviation of the 1/f noise; the discs' colours have about 1

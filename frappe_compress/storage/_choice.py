@@ -9,9 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from frappe_compress._warn import warn
-from frappe_compress.model._leftovers import leftovers
-from frappe_compress.model._names import plain_name
-from frappe_compress.model._twins import AVERAGE
+from frappe_compress.model import AVERAGE, leftovers, plain_name
 from frappe_compress.storage._weights import Checkpoint, renamed
 
 State = dict[str, Any]

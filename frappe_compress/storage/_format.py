@@ -12,10 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from frappe_compress._settings import FORMS
-from frappe_compress.blocks._block import OPTIONS, CPBlock
-from frappe_compress.model._names import named_layers
-from frappe_compress.model._notes import fidelity, note
-from frappe_compress.objective._fidelity import Fidelity
+from frappe_compress.blocks import OPTIONS, CPBlock
+from frappe_compress.fidelity import Fidelity
+from frappe_compress.model import fidelity, named_layers, note
 
 KEY = "frappe_compress"
 VERSION = 1

@@ -15,13 +15,17 @@ from frappe_compress._checks import check_model
 from frappe_compress._files import PathLike
 from frappe_compress._state import plain_tensors
 from frappe_compress._warn import warn
-from frappe_compress.blocks._block import CPBlock, empty_block
-from frappe_compress.blocks._layout import Dense, Transposed
-from frappe_compress.model._intercept import swap
-from frappe_compress.model._names import named_layers, plain_name, unwrap
-from frappe_compress.model._notes import set_fidelity, set_note
-from frappe_compress.model._optimizer import update_optimizers
-from frappe_compress.model._support import Support
+from frappe_compress.blocks import CPBlock, Dense, Transposed, empty_block
+from frappe_compress.model import (
+    Support,
+    named_layers,
+    plain_name,
+    set_fidelity,
+    set_note,
+    swap,
+    unwrap,
+    update_optimizers,
+)
 from frappe_compress.storage._choice import choose, needed
 from frappe_compress.storage._format import options
 from frappe_compress.storage._transformers import in_own_names

@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 from frappe_compress._checks import check_model
 from frappe_compress._files import PathLike, replacing
 from frappe_compress._limits import MAX_HEADER_BYTES
-from frappe_compress.model._names import plain_name, unwrap
+from frappe_compress.model import plain_name, unwrap
 from frappe_compress.storage._format import describe
 
 _OTHERWISE = "use torch.save(model.state_dict(), path), which load also reads"

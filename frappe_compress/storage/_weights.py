@@ -17,7 +17,7 @@ from torch import Tensor
 
 from frappe_compress._files import PathLike
 from frappe_compress._limits import MAX_HEADER_BYTES
-from frappe_compress.model._names import plain_name
+from frappe_compress.model import plain_name
 from frappe_compress.storage import _format
 
 _CONTAINERS = ("state_dict", "model_state_dict", "model", "net")

@@ -1,4 +1,6 @@
-"""Fine-tuning, scoring, and the rank-accuracy curve.
+"""Fine-tuning and sweeps."""
 
-Private: the public names are in ``frappe_compress``.
-"""
+from frappe_compress.training._curve import Curve
+from frappe_compress.training._finetune import finetune
+from frappe_compress.training._sweep import sweep
+from frappe_compress.training._verdict import against_teacher

@@ -10,8 +10,7 @@ from typing import Any, cast
 import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._reader import Reader, batch_size, repeatable
+from frappe_compress.core import Batch, Reader, batch_size, repeatable
 
 _CHECK_BATCHES = 16
 _HELD_OUT = 10  # one part in this many

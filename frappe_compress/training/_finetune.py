@@ -21,12 +21,10 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from frappe_compress._checks import check_count, check_model, check_seed
 from frappe_compress._state import in_eval, quiet, seeded, set_modes
 from frappe_compress._warn import warn
-from frappe_compress.blocks._block import CPBlock
-from frappe_compress.data._batch import Forward
-from frappe_compress.data._reader import Reader, repeatable
-from frappe_compress.model._names import unwrap
-from frappe_compress.model._notes import set_fidelity
-from frappe_compress.objective._scores import Metric, Scorer
+from frappe_compress.blocks import CPBlock
+from frappe_compress.core import Forward, Reader, repeatable
+from frappe_compress.evaluation import Metric, Scorer
+from frappe_compress.model import set_fidelity, unwrap
 from frappe_compress.training._feed import Feed
 from frappe_compress.training._objective import Loss
 from frappe_compress.training._pace import is_noisy
@@ -110,7 +108,7 @@ def finetune(
     with ExitStack() as stack:
         stack.enter_context(seeded(seed))
         if teacher is not None:
-            stack.enter_context(_borrowed(teacher, set()))
+            stack.enter_context(_only_trainable(teacher, set()))
             stack.enter_context(_widened(teacher, least))
         reader = Reader(inner, forward, "data", needs_labels=teacher is None or loss is not None)
         feed = Feed(reader, data, hold_out=validation is None)
@@ -168,7 +166,7 @@ def _in_training(model: nn.Module, parts: list[nn.Module], distilling: bool) -> 
     for module in itertools.chain(*(part.modules() for part in parts)):
         # To follow a teacher, a model must give its usual outputs and not those for training.
         modes[module] = module not in frozen and (is_noisy(module) or not distilling)
-    with _kept(frozen), _borrowed(model, trained):
+    with _kept(frozen), _only_trainable(model, trained):
         set_modes(modes)
         yield
 
@@ -255,7 +253,7 @@ def _kept(modules: set[nn.Module]) -> Iterator[None]:
 
 
 @contextmanager
-def _borrowed(model: nn.Module, trained: set[nn.Parameter]) -> Iterator[None]:
+def _only_trainable(model: nn.Module, trained: set[nn.Parameter]) -> Iterator[None]:
     """Put ``model`` in eval mode with only ``trained`` trainable; give back all but the weights."""
     before = [(weight, weight.requires_grad, weight.grad) for weight in model.parameters()]
     device = before[0][0].device if before else None

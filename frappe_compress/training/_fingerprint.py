@@ -13,10 +13,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from frappe_compress._state import seeded
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._reader import BATCH, Reader
-from frappe_compress.data._tree import leaves
-from frappe_compress.storage._format import checksum
+from frappe_compress.core import BATCH, Batch, Reader, leaves
+from frappe_compress.storage import checksum
 
 _MOST_BATCHES = 4096  # of a source, which may be endless
 

@@ -18,9 +18,8 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from frappe_compress._state import in_eval, seeded
-from frappe_compress.data._outputs import output_tensors
-from frappe_compress.objective._scores import Scorer
-from frappe_compress.objective._tasks import BINARY, MULTICLASS, task_of, upsampled
+from frappe_compress.core import output_tensors
+from frappe_compress.evaluation import BINARY, MULTICLASS, Scorer, task_of, upsampled
 from frappe_compress.training._feed import Feed
 from frappe_compress.training._objective import Loss, Objective
 from frappe_compress.training._pace import Pace, noisy_layers, scale

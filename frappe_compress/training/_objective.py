@@ -13,14 +13,15 @@ from torch.nn import functional as F
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from frappe_compress._state import in_eval
-from frappe_compress.data._batch import Batch
-from frappe_compress.data._logits import from_values, is_distribution
-from frappe_compress.data._outputs import all_tensors, explained, output_tensors
-from frappe_compress.model._intercept import Forward, intercepted
-from frappe_compress.model._notes import decided_outputs
-from frappe_compress.objective._meaning import decide
-from frappe_compress.objective._scores import no_labels
-from frappe_compress.objective._tasks import (
+from frappe_compress.core import (
+    Batch,
+    all_tensors,
+    explained,
+    from_values,
+    is_distribution,
+    output_tensors,
+)
+from frappe_compress.evaluation import (
     BINARY,
     IGNORED,
     MULTICLASS,
@@ -28,9 +29,12 @@ from frappe_compress.objective._tasks import (
     class_numbers,
     is_void,
     mismatch,
+    no_labels,
     task_of,
     upsampled,
 )
+from frappe_compress.fidelity import decide
+from frappe_compress.model import Forward, decided_outputs, intercepted
 
 Loss = Callable[[Any, Any], Tensor]
 

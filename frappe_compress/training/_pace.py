@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
-from frappe_compress.data._batch import Batch
+from frappe_compress.core import Batch
 
 _FULL_RATE = 0.02  # of a tensor's scale, at the peak of the schedule
-_UNIT_STEPS = 25  # a run this long peaks at the reach; a longer one has time to settle from more
+_UNIT_STEPS = 25  # a run this long peaks at the linearised step; a longer one can settle from more
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,13 @@ class Pace:
 
     Attributes
     ----------
-    reach
+    linearised_step_size
         The relative step that would remove the whole loss, were the loss linear.
     steady
         Whether the loss is lower without batch statistics and dropout.
     """
 
-    reach: float
+    linearised_step_size: float
     steady: bool
 
     @classmethod
@@ -55,15 +55,15 @@ class Pace:
             model.zero_grad()
         for layer in layers:
             layer.training = True
-        reach = calm / slope if calm > 0 and 0 < slope < math.inf else math.inf
-        return cls(reach, steady=calm < noisy)
+        linearised_step_size = calm / slope if calm > 0 and 0 < slope < math.inf else math.inf
+        return cls(linearised_step_size, steady=calm < noisy)
 
     def apply(self, model: nn.Module, steps: int, classifier: bool) -> float:
         """Return the peak rate as a share of each tensor's scale, and switch off noise that harms.
 
         A classifier in a strong run keeps its batch statistics and dropout, which regularise it.
         """
-        rate = self.reach * math.sqrt(steps / _UNIT_STEPS)
+        rate = self.linearised_step_size * math.sqrt(steps / _UNIT_STEPS)
         if self.steady and (rate < _FULL_RATE / 2 or not classifier):
             for layer in noisy_layers(model):
                 layer.training = False

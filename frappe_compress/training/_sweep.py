@@ -15,16 +15,11 @@ from tqdm.auto import tqdm
 from frappe_compress._checks import check_count, check_drop, check_model, check_rank
 from frappe_compress._files import PathLike, check_destination
 from frappe_compress._settings import Settings
-from frappe_compress.data._batch import Forward
-from frappe_compress.data._reader import Reader, repeatable
-from frappe_compress.model._cost import count_parameters, profile
-from frappe_compress.model._names import unwrap
-from frappe_compress.model._select import LayerSpec, select
-from frappe_compress.objective._scores import Metric, Scorer
-from frappe_compress.pipeline._advice import FAR
-from frappe_compress.pipeline._compress import compress
+from frappe_compress.core import Forward, Reader, repeatable
+from frappe_compress.evaluation import Metric, Scorer, evaluate
+from frappe_compress.model import LayerSpec, count_parameters, profile, select, unwrap
+from frappe_compress.pipeline import FAR, compress
 from frappe_compress.training._curve import Curve, Point
-from frappe_compress.training._evaluate import evaluate
 from frappe_compress.training._finetune import finetune
 from frappe_compress.training._fingerprint import fingerprint, first_fingerprint
 from frappe_compress.training._ledger import Ledger

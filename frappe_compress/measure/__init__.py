@@ -1,1 +1,0 @@
-"""How much each layer matters, and what it would lose at each rank."""

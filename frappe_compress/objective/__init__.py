@@ -1,1 +1,0 @@
-"""How good outputs are: against the dense model's, or against labels."""

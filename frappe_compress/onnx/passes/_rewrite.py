@@ -1,0 +1,274 @@
+"""Exact rewrites of a float graph that spare onnxruntime work other than arithmetic."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from frappe_compress.onnx import Graph, Node, Product, attribute, extended, products, set_attribute
+from frappe_compress.onnx.passes._stem import widen_stem
+
+_SLIDING = ("Conv", "MaxPool", "AveragePool")
+_ELEMENTWISE = ("Relu", "LeakyRelu", "Clip", "Sigmoid", "Tanh", "HardSwish", "HardSigmoid")
+_FLOAT_VECTOR, _INT8_VECTOR = 4, 16  # channels
+_SWAP = (0, 1, 3, 2)
+
+
+def rewrite(graph: Graph, int8: bool) -> Graph:
+    """A copy that is laid out for speed, in float or once it is quantised."""
+    graph = graph.copy()
+    take_roots_for_powers(graph)
+    pool_globally(graph)
+    write_norms_as_convolutions(graph)
+    write_prelus_as_convolutions(graph)
+    fold_pads(graph)
+    delay_pads(graph)
+    delay_upsampling(graph)
+    turn_columns(graph)
+    fill_vectors(graph, int8)
+    if int8:
+        widen_stem(graph)
+    graph.prune()
+    return graph
+
+
+def _nodes(graph: Graph, kind: str) -> list[Node]:
+    return [node for node in graph.nodes if node.op_type == kind]
+
+
+def take_roots_for_powers(graph: Graph) -> None:
+    """Write x^0.75, the power in a local response norm, as √x · √√x."""
+    for node in _nodes(graph, "Pow"):
+        power = graph.constants.get(node.input[1])
+        if power is None or power.ndim or power != 0.75:
+            continue
+        name = node.output[0]
+        half = graph.new_node("Sqrt", node.input[:1], graph.new_name(f"{name}_half"))
+        quarter = graph.new_node("Sqrt", half.output, graph.new_name(f"{name}_quarter"))
+        both = graph.new_node("Mul", [*half.output, *quarter.output], name)
+        graph.replace(node, [half, quarter, both])
+
+
+def pool_globally(graph: Graph) -> None:
+    """A mean over a whole map needs no change of layout if it is written as a pooling."""
+    for node in _nodes(graph, "ReduceMean"):
+        axes = graph.constants.get(node.input[-1])
+        if axes is None or len(graph.shape(node.input[0])) != 4 or sorted(axes % 4) != [2, 3]:
+            continue
+        if attribute(node, "keepdims", 1):
+            pooling = graph.new_node("GlobalAveragePool", node.input[:1], node.output[0])
+            graph.replace(node, [pooling])
+
+
+def _scaling(graph: Graph, source: str, target: str, scales: np.ndarray, sides: int) -> Node:
+    """A depthwise 1×1 convolution. It runs in any layout and in int8, and fuses with a sum."""
+    weight = scales.astype(np.float32).reshape(-1, 1, *[1] * sides)
+    inputs = [source, graph.new_constant(f"{target}_weight", weight)]
+    return graph.new_node("Conv", inputs, target, group=len(weight), kernel_shape=[1] * sides)
+
+
+def write_norms_as_convolutions(graph: Graph) -> None:
+    """For the batch norms that the exporter could not fold, such as those after a ReLU."""
+    for node in _nodes(graph, "BatchNormalization"):
+        sides = len(graph.shape(node.input[0])) - 2
+        if sides < 1 or len(node.output) > 1 or not graph.constants.keys() >= {*node.input[1:]}:
+            continue
+        gain, shift, mean, variance = (graph.constants[name] for name in node.input[1:])
+        if gain.dtype != np.float32:
+            continue
+        scales = gain / np.sqrt(variance + attribute(node, "epsilon", 1e-5))
+        conv = _scaling(graph, node.input[0], node.output[0], scales, sides)
+        Product(graph, conv).bias = shift - mean * scales
+        graph.replace(node, [conv])
+
+
+def write_prelus_as_convolutions(graph: Graph) -> None:
+    """One slope is a leaky ReLU. Several give slopes · x + (1 - slopes) · relu(x)."""
+    for node in _nodes(graph, "PRelu"):
+        slopes = graph.constants.get(node.input[1])
+        if slopes is None or slopes.dtype != np.float32:
+            continue
+        source, name = node.input[0], node.output[0]
+        if slopes.size == 1:
+            graph.replace(node, [graph.new_node("LeakyRelu", [source], name, alpha=slopes.item())])
+            continue
+        if len(graph.shape(source)) != 4 or slopes.shape[-3:] != (slopes.size, 1, 1):
+            continue
+        # A ReLU costs nothing after a convolution, and a positive factor may come before it.
+        scaled = _scaling(graph, source, graph.new_name(f"{name}_scaled"), abs(1 - slopes), 2)
+        nodes = [scaled, graph.new_node("Relu", scaled.output, graph.new_name(f"{name}_bend"))]
+        if (slopes > 1).any():
+            signed = graph.new_name(f"{name}_signed")
+            nodes.append(_scaling(graph, nodes[-1].output[0], signed, np.sign(1 - slopes), 2))
+        line = _scaling(graph, source, graph.new_name(f"{name}_line"), slopes, 2)
+        total = graph.new_node("Add", [*nodes[-1].output, *line.output], name)
+        graph.replace(node, [*nodes, line, total])
+
+
+def _add_pads(conv: Product, pads: list[int]) -> None:
+    set_attribute(conv.node, "pads", np.add(conv.pads, pads).tolist())
+
+
+def fold_pads(graph: Graph) -> None:
+    """Let a convolution do the zero padding that comes before it."""
+    readers = graph.only_readers()
+    for node in _nodes(graph, "Pad"):
+        conv = Product.of(graph, readers.get(node.output[0]))
+        if conv is None or not conv.is_conv or attribute(node, "mode", "constant") != "constant":
+            continue
+        pads, *rest = (graph.constants.get(name) for name in node.input[1:3] if name)
+        zeros = all(value is not None and not value.any() for value in rest)
+        if pads is None or not zeros or any(node.input[3:]) or (pads < 0).any():
+            continue
+        sides = pads.reshape(2, -1)
+        if sides[:, :2].any():
+            continue
+        _add_pads(conv, sides[:, 2:].ravel().tolist())
+        conv.node.input[0] = node.input[0]
+        graph.replace(node, [])
+
+
+def delay_pads(graph: Graph) -> None:
+    """A 1×1 without a bias turns zeros into zeros, so the next convolution can pad for it."""
+    readers = graph.only_readers()
+    for first in products(graph):
+        if not first.is_pointwise or not any(first.pads) or first.bias.any():
+            continue
+        second = Product.of(graph, readers.get(first.node.output[0]))
+        if second is None or not second.is_conv:
+            continue
+        _add_pads(second, first.pads)
+        set_attribute(first.node, "pads", [0] * len(first.pads))
+        graph.forget_shape(first.node.output[0])
+
+
+def _scales_of(graph: Graph, resize: Node) -> np.ndarray | None:
+    """The factor for each axis, if the node only repeats the places of a map."""
+    scales = graph.constants.get(resize.input[2]) if len(resize.input) == 3 else None
+    if scales is None or attribute(resize, "axes") or attribute(resize, "mode") != "nearest":
+        return None
+    return scales if (scales[:2] == 1).all() else None
+
+
+def delay_upsampling(graph: Graph) -> None:
+    """A 1×1 that narrows a map may as well do so before the map is enlarged."""
+    readers = graph.only_readers()
+    for node in _nodes(graph, "Resize"):
+        conv = Product.of(graph, readers.get(node.output[0]))
+        if conv is None or not conv.is_pointwise or any(conv.pads) or conv.groups > 1:
+            continue
+        scales = _scales_of(graph, node)
+        if scales is None or scales.prod() * conv.weight.shape[1] <= len(conv.weight):
+            continue
+        source, between, target = node.input[0], node.output[0], conv.node.output[0]
+        conv.node.input[0], conv.node.output[0] = source, between
+        node.input[0], node.output[0] = between, target
+        graph.forget_shape(between)
+        graph.replace(conv.node, [])
+        graph.replace(node, [conv.node, node])
+
+
+def filled(rank: int, int8: bool) -> int:
+    """The number of channels that a block with a kernel has in a file."""
+    return rank + -rank % (_INT8_VECTOR if int8 else _FLOAT_VECTOR)
+
+
+def fill_vectors(graph: Graph, int8: bool) -> None:
+    """Add idle channels to convolutions whose number of outputs misses the fast kernels."""
+    readers = graph.only_readers()
+    for first in products(graph):
+        if not first.is_conv or first.groups > 1:
+            continue
+        chain = [first.node]
+        while _keeps_channels_apart(graph, readers.get(chain[-1].output[0])):
+            chain.append(readers[chain[-1].output[0]])
+        depthwise = [Product(graph, node) for node in chain[1:] if node.op_type == "Conv"]
+        last = Product.of(graph, readers.get(chain[-1].output[0]))
+        if last is not None and (not last.is_conv or last.groups > 1):
+            last = None
+        width = len(first.weight)
+        missing = 0
+        if depthwise and last is not None:
+            missing = filled(width, int8) - width
+        elif int8 and not first.is_pointwise and first.weight.shape[1] >= _INT8_VECTOR:
+            missing = max(_INT8_VECTOR - width, 0)
+        if not missing:
+            continue
+        for conv in (first, *depthwise):
+            bias = extended(conv.bias, 0, missing)
+            conv.weight = extended(conv.weight, 0, missing)
+            conv.bias = bias
+        for conv in depthwise:
+            set_attribute(conv.node, "group", width + missing)
+        for node in chain:
+            graph.forget_shape(node.output[0])
+        if last is None:
+            _keep_channels(graph, chain[-1], width)
+        else:
+            last.weight = extended(last.weight, 1, missing)
+
+
+def _keeps_channels_apart(graph: Graph, node: Node | None) -> bool:
+    if node is None or len(node.output) > 1:
+        return False
+    if node.op_type == "Resize":
+        return _scales_of(graph, node) is not None
+    conv = Product.of(graph, node)
+    return node.op_type in ("Relu", "Clip", "MaxPool") if conv is None else conv.is_depthwise
+
+
+def _keep_channels(graph: Graph, node: Node, count: int) -> None:
+    name = node.output[0]
+    node.output[0] = graph.new_name(f"{name}_wide")
+    limits = {"start": 0, "end": count, "axis": 1}
+    inputs = []
+    for role, limit in limits.items():
+        inputs.append(graph.new_constant(f"{name}_{role}", np.array([limit], np.int64)))
+    graph.replace(node, [node, graph.new_node("Slice", [node.output[0], *inputs], name)])
+
+
+def turn_columns(graph: Graph) -> None:
+    """Work on a map that is one column wide as on one row, since kernels run along rows."""
+    as_rows: dict[str, str] = {}
+    nodes = []
+    for node in graph.nodes:
+        source = node.input[0] if node.input else ""
+        name = node.output[0]
+        if _slides_down_a_column(graph, node, source in as_rows):
+            if source not in as_rows:
+                as_rows[source] = graph.new_name(f"{source}_row")
+                nodes.append(graph.new_node("Transpose", [source], as_rows[source], perm=_SWAP))
+            _turn_window(graph, node)
+            node.input[0] = as_rows[source]
+        elif node.op_type in _ELEMENTWISE and source in as_rows:
+            node.input[0] = as_rows[source]
+        elif node.op_type in ("Add", "Mul") and as_rows.keys() >= {*node.input}:
+            node.input[:] = [as_rows[operand] for operand in node.input]
+        else:
+            nodes.append(node)
+            continue
+        node.output[0] = as_rows[name] = graph.new_name(f"{name}_row")
+        # The way back is dropped later unless something reads it.
+        nodes += [node, graph.new_node("Transpose", node.output, name, perm=_SWAP)]
+    graph.nodes = nodes
+    graph.prune()
+
+
+def _slides_down_a_column(graph: Graph, node: Node, reads_column: bool) -> bool:
+    if node.op_type not in _SLIDING or len(node.output) > 1:
+        return False
+    if node.op_type == "Conv" and Product.of(graph, node) is None:
+        return False
+    shape = graph.shape(node.input[0])
+    if not reads_column and (len(shape) != 4 or shape[3] != 1 or shape[2] == 1):
+        return False
+    return not any(attribute(node, "pads", [])[1::2])
+
+
+def _turn_window(graph: Graph, node: Node) -> None:
+    for name in ("kernel_shape", "strides", "dilations", "pads"):
+        values = attribute(node, name)
+        if values is not None:
+            set_attribute(node, name, np.reshape(values, (-1, 2))[:, ::-1].ravel().tolist())
+    if node.op_type == "Conv":
+        conv = Product(graph, node)
+        conv.weight = conv.weight.transpose(_SWAP)

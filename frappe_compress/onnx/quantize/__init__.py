@@ -1,0 +1,3 @@
+"""A float graph in int8."""
+
+from frappe_compress.onnx.quantize._int8 import Quantiser

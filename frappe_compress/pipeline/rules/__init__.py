@@ -1,1 +1,0 @@
-"""Rank rules: each maps the selected layers to ranks."""

@@ -1,0 +1,218 @@
+"""The fastest file within a loss. A plan is fitted only if it would win with made-up weights."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from frappe_compress._memory import release_memory
+from frappe_compress.backends import File, OnnxRuntime, compare
+from frappe_compress.evaluation import Evaluator, Loss
+from frappe_compress.search import (
+    Goal,
+    Job,
+    Menus,
+    Plan,
+    Point,
+    Ranks,
+    Trial,
+    estimated_loss,
+    next_bound,
+)
+
+_FITS = 4  # in each precision
+_ROUNDS = 3  # of proposals; after the first, a winner has failed, and one more plan is fitted
+_NEAR = 0.8  # a plan that uses this share of the allowed loss ends the search
+_CLEAR = 0.97  # of the best time; a smaller gain may be an error of measurement
+_CLOSE = 1.25  # times the best time, within which files are timed again before one is chosen
+# A file this quick runs up to a sixth faster or slower each time that it is loaded.
+_BRIEF_MS, _LOADINGS = 1.0, 7
+_WORTH_A_FIT = 0.9  # of the best time, which the first plan in a precision must promise
+_TOO_LOSSY = 3.0  # a plan that is expected to lose this many times too much is not tried
+
+
+class Fastest(Goal):
+    """A trial's cost is its milliseconds, at the speed that the machine had at first.
+
+    The first trial is the ``dense`` float file, which always passes.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        dense: File,
+        evaluator: Evaluator,
+        drop: float,
+        targets: Collection[OnnxRuntime],
+    ) -> None:
+        super().__init__(job, drop + 1e-9)
+        self.notes: list[str] = []
+        self._dense, self._evaluator, self._drop, self._targets = dense, evaluator, drop, targets
+        self._example = job.exporter.example.to(job.model)
+        self._progress = job.settings.progress
+        self._timed_again: set[Trial] = set()
+        self._rounds = 0
+        (ms,) = compare([dense.timer(self._example)])
+        self.trials.append(Trial(Plan({}, dense.target), dense, 0.0, ms, Loss(0.0, 0.0)))
+        self._show(self.trials[0])
+
+    def note(self, text: str) -> None:
+        if text and text not in self.notes:
+            self.notes.append(text)
+            self._progress.say(text)
+
+    def propose(self) -> Iterator[Plan]:
+        if self._evaluator.floor.bound > self.limit:
+            self.note(f"No loss that small can be shown, as {self._evaluator.why_no_room()}.")
+            return
+        self._rounds += 1
+        yield from self._dense_plans()
+        starts = [t for t in self.passed() if t.plan.target in self._targets]
+        starts = sorted((t for t in starts if not self._is_blocks(t)), key=lambda t: t.cost)
+        # The faster precision goes first, since its result may spare the other its fits.
+        for start in starts if self._rounds <= _ROUNDS else ():
+            yield from self._block_plans(start)
+
+    def confirm(self, trial: Trial) -> float:
+        if trial is self.trials[0] or trial.runnable is None:
+            return 0.0
+        loss = self._evaluator.confirm(trial.runnable)
+        if not loss.bound <= self.limit:
+            trial.loss = loss
+            self._progress.say(f"On unseen inputs it may lose {loss.bound:.3g}, which is too much")
+        return loss.bound
+
+    def _is_blocks(self, trial: Trial) -> bool:
+        return any(trial.plan.ranks.values())
+
+    def _leader(self) -> Trial:
+        """A file must be clearly faster than a simpler one before it."""
+        leader, *others = self.passed()
+        for trial in others:
+            leader = trial if trial.cost < _CLEAR * leader.cost else leader
+        return leader
+
+    def best(self) -> Trial:
+        """The best of several times owes something to luck, so the close files race again."""
+        while True:
+            close = _CLOSE * self._leader().cost
+            int8_alone = [trial for trial in self.trials[1:2] if not self._is_blocks(trial)]
+            finalists = list({*int8_alone, *(t for t in self.passed()[1:] if t.cost <= close)})
+            if self._timed_again.issuperset(finalists):
+                return self._leader()
+            self._timed_again.update(finalists)
+            files = [trial.runnable for trial in finalists]
+            loadings = _LOADINGS if self._leader().cost < _BRIEF_MS else 3
+            rounds = [self._times(files) for _ in range(loadings)]
+            for trial, *times in zip(finalists, *rounds, strict=True):
+                trial.cost = statistics.median(times)
+
+    def evaluate(self, plan: Plan, runnable: File) -> Trial:
+        loss = self._evaluator.loss(runnable)
+        trial = Trial(plan, runnable, loss.bound, self._times([runnable])[0], loss)
+        runnable.unload()
+        self._dense.unload()
+        self._show(trial)
+        return trial
+
+    def _times(self, files: list[Any]) -> list[float]:
+        release_memory()
+        dense, *times = compare([file.timer(self._example) for file in (self._dense, *files)])
+        return [self.trials[0].cost * time / dense for time in times]
+
+    def describe(self, trial: Trial) -> tuple[str, float]:
+        """Its name, and its share of the dense model's MACs."""
+        ranks, target, mixed = trial.plan
+        assert target is not None
+        if not self._is_blocks(trial):
+            return f"dense, {target.precision}{' with some float' if mixed else ''}", 1.0
+        return f"blocks, {target.precision}", self.job.total(ranks) / self.job.total({})
+
+    def _show(self, trial: Trial) -> None:
+        name, macs = self.describe(trial)
+        text = f"{name}, {macs:.0%} of the MACs: {trial.cost:.2f} ms"
+        if trial is not self.trials[0]:
+            text += f", loses at most {trial.measured:.3g} ({self._evaluator.unit})"
+        self._progress.say(text if trial.measured <= self.limit else f"{text}, which is too much")
+
+    def _dense_plans(self) -> Iterator[Plan]:
+        for target in self._targets:
+            plain, mixed = Plan({}, target), Plan({}, target, keep_sensitive_ops_float=True)
+            if all(trial.plan != plain for trial in self.trials):
+                yield plain
+            *_, trial = (trial for trial in self.trials if trial.plan in (plain, mixed))
+            failed = trial.plan == plain and not trial.measured <= self.limit
+            if failed and trial.cost < _CLEAR * self._leader().cost:
+                with self.job.as_given():
+                    sensitive = self.job.exporter.sensitive_ops(self.job.model, target)
+                yield from [mixed] if sensitive else []
+
+    def _points(self) -> list[Point]:
+        """The estimated loss of each plan with blocks, and what its blocks added to the bound."""
+        floors = {t.plan.target: self._floor(t) for t in self.trials if not self._is_blocks(t)}
+        return [
+            (estimated_loss(self.job, trial.plan.ranks), trial.measured - floors[trial.plan.target])
+            for trial in filter(self._is_blocks, self.trials)
+        ]
+
+    def _floor(self, dense: Trial) -> float:
+        return max(dense.measured, self._evaluator.floor.bound)
+
+    def _block_plans(self, dense: Trial) -> Iterator[Plan]:
+        """In the precision of a ``dense`` file that passed."""
+        room = self._drop - self._floor(dense)
+        for _ in range(_FITS if self._rounds == 1 else 1):
+            tried = [t for t in self.trials[1:] if t.plan.target == dense.plan.target]
+            tried = list(filter(self._is_blocks, tried))
+            if any(_NEAR * self._drop <= trial.measured <= self.limit for trial in tried):
+                return
+            ranks = self._next_ranks(dense, room) if tried else self._first_ranks(dense, room)
+            if ranks is None or any(trial.plan.ranks == ranks for trial in tried):
+                return
+            yield dense.plan._replace(ranks=ranks)
+
+    def _menus(self, dense: Trial) -> Menus:
+        assert dense.plan.target is not None
+        return Menus(self.job, dense.plan.target.name)
+
+    def _first_ranks(self, dense: Trial, room: float) -> Ranks | None:
+        """The plan that is expected to use up the ``room``, or else the mildest that would win."""
+        menus, leading = self._menus(dense), self._leader().cost
+        winning = _WORTH_A_FIT * leading
+        thinnest = self._ms(dense, menus.cheapest())
+        bound, points = self._evaluator.first_guess, self._points()
+        if points:
+            bound = next_bound(points, room, _NEAR)
+        elif bound is not None:
+            bound *= room / (self._drop or 1)
+        cause = "even the thinnest would gain too little"
+        if thinnest <= winning:
+            if bound is None:  # the best plan may have any time between these two
+                halfway = min(math.sqrt(thinnest * leading), winning)
+                return menus.within_cost(menus.dense * halfway / dense.cost)
+            ranks = menus.within_loss(bound)
+            if self._ms(dense, ranks) <= winning:
+                return ranks
+            ranks = menus.within_cost(menus.dense * winning / dense.cost)
+            cause = "those that would win lose too much"
+            if estimated_loss(self.job, ranks) <= _TOO_LOSSY * bound:
+                if self._ms(dense, ranks) <= _CLEAR * leading:
+                    return ranks
+                cause = "those likely to pass gain too little"
+        assert dense.plan.target is not None
+        self.note(f"Blocks in {dense.plan.target.precision} were not fitted: {cause}.")
+        return None
+
+    def _next_ranks(self, dense: Trial, room: float) -> Ranks | None:
+        ranks = self._menus(dense).within_loss(next_bound(self._points(), room, _NEAR))
+        return ranks if self._ms(dense, ranks) <= _CLEAR * self._leader().cost else None
+
+    def _ms(self, dense: Trial, ranks: Ranks) -> float:
+        """The time that a plan's file should take."""
+        if not any(ranks.values()):
+            return math.inf
+        assert dense.plan.target is not None
+        unit = dense.plan.target.name
+        return dense.cost * self.job.total(ranks, unit) / self.job.total({}, unit)
