@@ -231,11 +231,15 @@ class Job:
         return self.selection.with_copies(by_name)
 
     def build(
-        self, ranks: Ranks, target: Target | None, keep_sensitive_ops_float: bool = False
+        self,
+        ranks: Ranks,
+        target: Target | None,
+        keep_sensitive_ops_float: bool = False,
+        exporter: Exporter | None = None,
     ) -> Runnable:
         if not isinstance(target, OnnxRuntime):
             return TorchModel(self.model, self._blocks(ranks))
-        exporter = self.exporter
+        exporter = exporter or self.exporter
         if any(ranks.values()):  # a fit needs the most memory, so let go of all that can be remade
             exporter.forget()
             for costs in self._costs.values():

@@ -8,9 +8,10 @@ import numbers
 import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from frappe_compress.backends import Target, Torch, compare, target_named
+from frappe_compress.backends import INT8, Exporter, Target, Torch, compare, target_named
 from frappe_compress.model import listed
 from frappe_compress.search import (
     Approach,
@@ -187,11 +188,17 @@ class _WithinTime(Approach):
     def _real_share(self, ranks: Ranks) -> float:
         if isinstance(self._target, Torch):
             return self._menus.share(ranks)
-        timers = [self._file(each).timer(self.job.exporter.example) for each in ({}, ranks)]
+        timers = [self._file(each).timer(self._exporter.example) for each in ({}, ranks)]
         dense, planned = compare(timers)
         return planned / dense
 
+    @cached_property
+    def _exporter(self) -> Exporter:
+        """A float file needs no samples, so it has only the example's size, as the user's has."""
+        exporter = self.job.exporter
+        return exporter if self._target.precision == INT8 else Exporter(exporter.example, False)
+
     def _file(self, ranks: Ranks) -> Any:
         if all(built != ranks for built, _ in self._files):
-            self._files.append((ranks, self.job.build(ranks, self._target, True)))
+            self._files.append((ranks, self.job.build(ranks, self._target, True, self._exporter)))
         return next(file for built, file in self._files if built == ranks)
