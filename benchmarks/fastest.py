@@ -116,7 +116,7 @@ def print_tables(results: dict[str, Any]) -> None:
 
 
 def draw(results: dict[str, Any]) -> Figure:
-    figure = Figure((12, 7.5), dpi=100, layout="constrained")
+    figure = Figure((12, 2.5 * (len(results) // 4 + 1)), dpi=100, layout="constrained")
     *panels, corner = figure.subplots(len(results) // 4 + 1, 4, squeeze=False).ravel()
     styles = (
         ("dense", "dense, float", "*", "#555555", 13),
