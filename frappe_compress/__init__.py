@@ -34,9 +34,9 @@ if TYPE_CHECKING:
     from frappe_compress.search.goals import Tolerance as Tolerance
     from frappe_compress.storage import load as load
     from frappe_compress.storage import save as save
-    from frappe_compress.training import Curve as Curve
+    from frappe_compress.sweeps import Curve as Curve
+    from frappe_compress.sweeps import sweep as sweep
     from frappe_compress.training import finetune as finetune
-    from frappe_compress.training import sweep as sweep
 
 __version__ = "0.1.0"
 
@@ -45,7 +45,7 @@ _HOMES = {
     "Budget": "search.goals",
     "CPConv": "blocks",
     "CPLinear": "blocks",
-    "Curve": "training",
+    "Curve": "sweeps",
     "Fidelity": "fidelity",
     "Frappe": "search.goals",
     "Job": "search",
@@ -67,7 +67,7 @@ _HOMES = {
     "report": "reporting",
     "save": "storage",
     "summary": "reporting",
-    "sweep": "training",
+    "sweep": "sweeps",
 }
 __all__ = list(_HOMES)
 

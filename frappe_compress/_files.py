@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import itertools
 import os
 import secrets
 from collections.abc import Iterator
@@ -25,6 +26,12 @@ def check_destination(path: PathLike) -> Path:
     except OSError as error:
         raise type(error)(f"cannot write {target}: {error.strerror}") from error
     return target
+
+
+def free_name(path: Path) -> Path:
+    """A name beside ``path``, for what is kept when the work cannot be finished."""
+    names = (path.with_stem(f"{path.stem}.kept{number}") for number in itertools.count(1))
+    return next(name for name in names if not name.exists())
 
 
 def _scratch_for(path: Path) -> Path:
@@ -53,6 +60,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise OSError(error.errno, f"cannot write {path}: {cause}") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: PathLike, content: bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -18,7 +18,7 @@ Tick = Callable[[float], None]
 
 class Progress:
     def __init__(self, shown: bool = False) -> None:
-        self._shown = shown
+        self.shown = shown
         self._start = time.monotonic()
         self._notes: list[str] = []
 
@@ -31,13 +31,13 @@ class Progress:
     def say(self, text: str) -> None:
         """Log ``text``. Where the log does not show it, it is printed at once."""
         _log.info("%s", text)
-        if self._shown and not _log.isEnabledFor(logging.INFO):
+        if self.shown and not _log.isEnabledFor(logging.INFO):
             print(text, file=sys.stderr)
 
     @contextmanager
     def stage(self, name: str, total: float) -> Iterator[Tick]:
         """Yield a function that takes the amount of work just done, out of ``total``."""
-        if not self._shown or total <= 0:
+        if not self.shown or total <= 0:
             yield lambda amount: None
             return
         from tqdm import tqdm

@@ -23,6 +23,7 @@ class Settings:
     progress: Progress = field(default_factory=Progress)
     outputs: str | None = None
     any_size: bool = False  # of the files that are built
+    trains: bool = False  # on the samples that do not judge
     guessed: bool = False  # whether the real inputs may have another scale than the samples
 
     def __post_init__(self) -> None:

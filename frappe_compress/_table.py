@@ -8,6 +8,10 @@ from html import escape
 Rows = Sequence[Sequence[str]]
 
 
+def megabytes(size: float) -> str:
+    return f"{size / 1e6:.{2 if size >= 1e5 else 3}f}"
+
+
 def as_text(rows: Rows, left: Collection[int] = (0,)) -> str:
     """The first row is the header. Columns not in ``left`` are aligned to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

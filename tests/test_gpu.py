@@ -90,6 +90,15 @@ def test_finetuning_in_mixed_precision(trained, precision):
     assert score > before and score == pytest.approx(fc.evaluate(trained, digits()[1]), abs=4)
 
 
+def test_fastest_trains_on_the_device(both, tmp_path):
+    dense = fc.evaluate(both[0], digits()[1])
+    for model in both:
+        with unchanged(model):
+            result = fc.fastest(model, digits()[0], tmp_path / "f.onnx", drop=3, epochs=2)
+        right = in_onnxruntime(result.path).argmax(1) == digits()[1][1].numpy()
+        assert 100 * right.mean() >= dense - 3
+
+
 def test_saving_on_one_device_and_loading_on_the_other(both, tmp_path):
     fc.save(fc.compress(both[1], rank=8), tmp_path / "gpu.safetensors")
     on_cpu = fc.load(small_cnn(), tmp_path / "gpu.safetensors")

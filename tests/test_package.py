@@ -10,8 +10,8 @@ from tests.helpers import ROOT, digits, python, ranks, small_cnn
 
 # Each may import only those before it.
 ORDER = ["core", "data", "fidelity", "cp", "rank", "blocks", "model", "sampling", "sensitivity"]
-ORDER += ["fit", "evaluation", "onnx", "backends", "search", "pipeline", "storage", "training"]
-ORDER += ["reporting", "lightning", "cli"]
+ORDER += ["fit", "evaluation", "onnx", "backends", "training", "search", "pipeline", "storage"]
+ORDER += ["sweeps", "reporting", "lightning", "cli"]
 
 
 def test_imports_point_one_way_and_go_through_each_subpackages_interface():
@@ -38,7 +38,7 @@ def test_the_source_has_no_walrus_operator():
 def test_heavy_libraries_load_only_when_used():
     code = "from frappe_compress import *; import sys; print(*sys.modules)"
     loaded = set(python("-c", code).stdout.split())
-    assert "frappe_compress.training._sweep" in loaded
+    assert "frappe_compress.sweeps._sweep" in loaded
     assert not loaded & {
         "pytorch_lightning",
         "lightning",

@@ -13,7 +13,7 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress.data import Batches, DataUnavailableError, cifar10
 from frappe_compress.storage._arrays import read_arrays
-from frappe_compress.training._curve import Point
+from frappe_compress.sweeps._curve import Point
 from tests.helpers import assert_same_weights
 
 NAMES = [*(f"data_batch_{n}" for n in range(1, 6)), "test_batch"]

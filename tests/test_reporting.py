@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import frappe_compress as fc
-from frappe_compress.training._curve import Point
+from frappe_compress.sweeps._curve import Point
 from tests.helpers import macs, params, planted, unchanged
 
 CURVE = fc.Curve(

@@ -32,7 +32,7 @@ from frappe_compress.model._intercept import swapped
 from frappe_compress.onnx import _session, _trace
 from frappe_compress.search import _latency
 from frappe_compress.search.goals import _budget
-from frappe_compress.training._curve import Point
+from frappe_compress.sweeps._curve import Point
 from tests.helpers import digits, ranks, relative, unchanged
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model is far")

@@ -8,8 +8,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import frappe_compress as fc
-from frappe_compress.training import _sweep
-from frappe_compress.training._curve import Point
+from frappe_compress.sweeps import _sweep
+from frappe_compress.sweeps._curve import Point
 from frappe_compress.training._pace import Pace
 from frappe_compress.training._soap import Soap
 from tests.helpers import assert_same_weights, digits, macs, params, relative, small_cnn, unchanged

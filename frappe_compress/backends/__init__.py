@@ -10,7 +10,7 @@ from frappe_compress.backends._benchmark import (
 )
 from frappe_compress.backends._clock import Timer, layer_times
 from frappe_compress.backends._exporter import ROUNDING_SAMPLES, Exporter
-from frappe_compress.backends._file import File
+from frappe_compress.backends._file import File, as_properties
 from frappe_compress.backends._fingerprint import code_of, describe
 from frappe_compress.backends._heap import in_slower_state
 from frappe_compress.backends._onnxruntime import OnnxRuntime

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, is_dataclass, replace
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
-from frappe_compress._files import PathLike, replacing
+from frappe_compress._files import PathLike, write_bytes
 from frappe_compress.backends._clock import Timer
 from frappe_compress.backends._onnxruntime import OnnxRuntime
 from frappe_compress.core import Answer, Batch, comparable, from_values, map_tensors
@@ -45,6 +46,7 @@ class File:
     floats: tuple[str, ...] = ()
     resizings: Sequence[Callable[[Batch], Batch]] = ()
     is_ruined: bool = False
+    is_trained: bool = False
 
     @cached_property
     def session(self) -> Session:
@@ -92,12 +94,29 @@ class File:
     def timer(self, batch: Batch) -> Timer:
         return self.target.timer(self.graph, batch)
 
-    def save(self, path: PathLike, metadata: Mapping[str, str] | None = None) -> None:
+    def content(self, metadata: Mapping[str, Any] | None = None) -> bytes:
         graph = copy.deepcopy(self.graph) if metadata else self.graph
-        for key, value in (metadata or {}).items():
+        for key, value in as_properties(metadata).items():
             graph.metadata_props.add(key=key, value=value)
-        with replacing(path) as scratch:
-            scratch.write_bytes(graph.SerializeToString())
+        return bytes(graph.SerializeToString())
+
+    def save(self, path: PathLike, metadata: Mapping[str, Any] | None = None) -> None:
+        write_bytes(path, self.content(metadata))
+
+
+def as_properties(metadata: Mapping[str, Any] | None) -> dict[str, str]:
+    """Each value as JSON."""
+    if metadata is not None and not isinstance(metadata, Mapping):
+        raise TypeError(f"metadata must be a dict, got {type(metadata).__name__}")
+    properties = {}
+    for key, value in (metadata or {}).items():
+        if not isinstance(key, str):
+            raise TypeError(f"the keys of metadata must be strings, got {key!r}")
+        try:
+            properties[key] = json.dumps(value, allow_nan=False)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"metadata[{key!r}] cannot be written as JSON: {error}") from error
+    return properties
 
 
 class _FileModule(nn.Module):

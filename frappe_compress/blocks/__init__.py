@@ -7,7 +7,9 @@ from frappe_compress.blocks._block import (
     CPLinear,
     empty_block,
     from_factors,
+    has_blocks,
     placeholder,
+    widened,
 )
 from frappe_compress.blocks._layout import (
     CONVS,

@@ -361,6 +361,10 @@ class CPLinear(CPBlock):
 register([CPConv, CPTransposedConv, CPPaddedConv, CPLinear])
 
 
+def has_blocks(model: nn.Module) -> bool:
+    return any(isinstance(module, CPBlock) for module in model.modules())
+
+
 def empty_block(layer: Dense, rank: int, form: str, bias: bool) -> CPBlock:
     for kind in (CPLinear, CPTransposedConv, CPPaddedConv):
         if isinstance(layer, kind._replaces):
@@ -376,6 +380,22 @@ def placeholder(layer: Dense, rank: int, form: str) -> CPBlock:
             noise = torch.randn(weight.shape, device="cpu") / weight[0].numel() ** 0.5
             weight.copy_(noise * (0.1 if weight.ndim == 1 else 1.0))
     return block
+
+
+def widened(block: CPBlock, rank: int) -> CPBlock:
+    """A block with the same outputs and more components, which add nothing until they learn."""
+    extra = rank - block.rank
+    groups = []
+    with seeded(0), plain_tensors():
+        for outputs, *inner in block._factors():
+            fresh = [torch.randn(len(f), extra).to(f) * f.square().mean().sqrt() for f in inner]
+            pairs = zip(
+                (outputs, *inner), (outputs.new_zeros(len(outputs), extra), *fresh), strict=True
+            )
+            groups.append([torch.cat(pair, 1) for pair in pairs])
+    wider = from_factors(block._original(), groups, block.form, block.bias)
+    wider.error = block.error
+    return wider
 
 
 def from_factors(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 from argparse import Namespace
 from dataclasses import asdict
@@ -14,6 +13,7 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress._progress import Progress
 from frappe_compress._settings import Settings
+from frappe_compress._table import megabytes
 from frappe_compress.backends import INT8, File
 from frappe_compress.cli._data import picture_facts
 from frappe_compress.cli._keeping import report_on_failure, save_on_failure
@@ -21,7 +21,7 @@ from frappe_compress.cli._task import Task
 from frappe_compress.core import answer_on
 from frappe_compress.fidelity import Fidelity
 from frappe_compress.onnx import require_onnx
-from frappe_compress.pipeline import Outcome, Result, find_fastest, make_file
+from frappe_compress.pipeline import Options, Outcome, Result, find_fastest, make_file
 from frappe_compress.sampling import Given
 
 _log = logging.getLogger("frappe_compress")
@@ -32,12 +32,15 @@ def settings_of(args: Namespace) -> Settings:
     return Settings(form, "als", args.seed, args.effort, Progress(True), args.outputs, any_size)
 
 
-def search_for(args: Namespace, task: Task, **limits: Any) -> Outcome:
+def search_for(args: Namespace, task: Task, **more: Any) -> Outcome:
     data = task.require("--drop")
     limit = fc.Tolerance(args.drop, data.validation, task.metric)
     example = task.example.repeated(args.latency or 1)
-    given = Given(task.calibration(args.samples), example, task.forward)
-    return find_fastest(task.model, given, args.output, limit, settings_of(args), **limits)
+    given = Given(task.calibration(args.samples, bool(args.epochs)), example, task.forward)
+    options = Options(
+        args.epochs or 0, task.reference, metadata(args, task), loss=task.loss, **more
+    )
+    return find_fastest(task.model, given, args.output, limit, settings_of(args), options)
 
 
 def run_fastest(args: Namespace) -> tuple[str, Any]:
@@ -46,7 +49,7 @@ def run_fastest(args: Namespace) -> tuple[str, Any]:
     dense_score = task.first_score()
     result, file, _ = search_for(args, task)
     with save_on_failure(result.model, args.output):
-        file.save(args.output, metadata(args, task))
+        result.chosen.save(args.output)
     with report_on_failure(args.output, result.fidelity):
         if args.save_weights:
             fc.save(result.model, args.save_weights)
@@ -112,6 +115,7 @@ def write(
     difference = float((file.answer(task.example).values[0] - wanted).abs().max())
     file.save(args.output, metadata(args, task))
     facts: dict[str, Any] = {"output": str(args.output), "largest_difference": difference}
+    facts["bytes"] = args.output.stat().st_size
     if rounding is None:
         text = f"Saved {args.output}; onnxruntime and torch differ by at most {difference:.1e}."
     else:
@@ -119,6 +123,7 @@ def write(
         if args.command == "export":
             text += f" {rounding.against('float')}"
         facts["int8_fidelity"] = asdict(rounding)
+    text += f" It takes {megabytes(facts['bytes'])} MB."
     if task.scored:
         _log.info("scoring the file on the test split")
         facts["onnx_accuracy"] = task.score(file)
@@ -127,8 +132,8 @@ def write(
     return text, facts
 
 
-def metadata(args: Namespace, task: Task) -> dict[str, str]:
-    """What another program must know to feed the file and to read its answers, each as JSON."""
+def metadata(args: Namespace, task: Task) -> dict[str, Any]:
+    """What another program must know to feed the file and to read its answers."""
     facts: dict[str, Any] = {}
     if task.data is not None:
         facts |= task.data.preparation
@@ -137,4 +142,4 @@ def metadata(args: Namespace, task: Task) -> dict[str, str]:
     if task.forward is None:
         facts["shape"] = task.example.tensors()[0].shape[1:]
     facts["class_names"] = task.class_names
-    return {key: json.dumps(value) for key, value in facts.items() if value is not None}
+    return {key: value for key, value in facts.items() if value is not None}

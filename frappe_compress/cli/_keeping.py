@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 import tempfile
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from pathlib import Path
 
 from torch import nn
 
+from frappe_compress._files import free_name
 from frappe_compress.fidelity import Fidelity
 from frappe_compress.model import fidelity
 from frappe_compress.storage import save
@@ -47,11 +47,8 @@ def _tell(path: Path, verdict: Fidelity | None) -> None:
 def _rescue(model: nn.Module, output: Path) -> Path | None:
     """Save it under a free name, beside ``output`` or else among the temporary files."""
     for folder in (output.parent, Path(tempfile.gettempdir())):
-        names = (
-            folder / f"{output.stem}.kept{number}.safetensors" for number in itertools.count(1)
-        )
         with suppress(OSError, ValueError):
-            path = next(name for name in names if not name.exists())
+            path = free_name(folder / f"{output.stem}.safetensors")
             save(model, path)
             return path
     return None

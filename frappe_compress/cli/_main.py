@@ -99,7 +99,7 @@ def _check_outputs(args: Namespace) -> None:
     given = vars(args)
     taken = {
         f"the {name} given": Path(given[name])
-        for name in ("file", "weights", "data")
+        for name in ("file", "weights", "reference", "data")
         if given.get(name)
     }
     if ":" in given.get("model", ""):

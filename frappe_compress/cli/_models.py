@@ -24,7 +24,7 @@ from frappe_compress.evaluation import TorchModel, verdict
 from frappe_compress.fidelity import Fidelity
 from frappe_compress.model import fidelity, named_layers
 from frappe_compress.onnx import require_onnx
-from frappe_compress.pipeline import Outcome, Result, run_stages
+from frappe_compress.pipeline import Outcome, Result, run_stages, train_within_drop
 from frappe_compress.sampling import Given, Samples
 from frappe_compress.search import RankSpec
 from frappe_compress.training import against_teacher
@@ -73,9 +73,8 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         dense, model = copy.deepcopy(task.model), task.model
         samples = _compress(args, task, args.runtime or runtime)
     with save_on_failure(model, args.output):
-        if args.epochs:
+        if args.epochs and args.drop is None:
             _finetune(args, task, model, dense)
-            searched = None  # its file is of the weights before the training
         if searched is not None:
             saved = _save_searched(args, task, searched)
         elif onnx:
@@ -87,6 +86,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         if args.save_weights:
             fc.save(model, args.save_weights)
         table = replace(_summary(args, task, model, runtime, searched), fidelity=saved.verdict)
+        table = replace(table, bytes=saved.facts.get("bytes", table.bytes))
         text, facts = _describe(args, task, model, dense, dense_score, table, saved)
     last = _last_word(args.output, table)
     if searched is not None and searched.result.is_dense_float:
@@ -164,8 +164,12 @@ def _describe(
 
 def _compress(args: Namespace, task: Task, runtime: str) -> Samples | None:
     rule = _rule(args, task, runtime)
-    calibration = task.calibration(args.samples)
+    trains = bool(args.epochs) and args.drop is not None
+    calibration = task.calibration(args.samples, trains)
     given = Given(calibration, task.example_for(rule, args.latency or 1), task.forward)
+    if trains and isinstance(rule, fc.Tolerance):
+        work = settings_of(args), args.epochs, task.loss
+        return train_within_drop(task.model, args.layer, rule, given, *work)
     return run_stages(task.model, args.layer, rule, given, settings_of(args))
 
 

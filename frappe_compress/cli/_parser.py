@@ -40,6 +40,10 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _epochs(text: str) -> int:
+    return 0 if text.strip() == "0" else _count(text)
+
+
 def _counts(text: str) -> list[int]:
     return [_count(part) for part in text.replace("x", ",").split(",")]
 
@@ -120,10 +124,21 @@ def parser() -> argparse.ArgumentParser:
         "fastest",
         "write the fastest ONNX file that loses at most --drop",
         "timm:resnet18.a1_in1k --data photos --drop 1 -o fast.onnx --report report.html",
-        "models:resnet20 --weights r20.th --data cifar10 --drop 0.5 -o fast.onnx",
+        "models:resnet20 --weights r20.th --data cifar10 --drop 0.5 --epochs 2 -o fast.onnx",
     )
     _model_and_data(sub, "the .onnx file to write")
     _drop(sub, 1.0)
+    sub.add_argument(
+        "--epochs",
+        type=_epochs,
+        help="train each promising plan for this long before it is judged (default: not at all)",
+    )
+    sub.add_argument(
+        "--reference",
+        type=Path,
+        metavar="WEIGHTS",
+        help="the original's, if --weights are already compressed or trained further",
+    )
     _work(sub, "the batch size to time at (default: 1)")
     _any_size(sub)
     _save_weights(sub)

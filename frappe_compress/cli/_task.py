@@ -37,6 +37,9 @@ class Task:
     def __init__(self, args: Namespace) -> None:
         check_size(args.shape or (), "an input of that --shape")
         given_names = getattr(args, "class_names", None)
+        self.reference = None
+        if getattr(args, "reference", None):
+            self.reference = open_model(Namespace(**vars(args) | {"weights": args.reference}))
         self.model = open_model(args)
         self.data = open_data(args, self.model)
         self.forward, self.metric = imported(args.forward), imported(args.metric)
@@ -75,6 +78,9 @@ class Task:
         """
         if not self.scored:
             return None
+        if self.reference is not None:
+            _log.info("scoring the reference on the test split")
+            return self.score(self.reference)
         _log.info("scoring the model as given on the test split")
         return self.score(self.model)
 
@@ -91,7 +97,7 @@ class Task:
             raise ValueError(f"{option} needs {needed}")
         return self.data
 
-    def calibration(self, most: int | None = None) -> Any:
+    def calibration(self, most: int | None = None, to_train: bool = False) -> Any:
         """The training inputs, or if they are more than ``most``, a draw of that many."""
         if self.data is None:
             return None
@@ -99,7 +105,7 @@ class Task:
         from_files = hasattr(source, "dataset")
         count = len(source.dataset if from_files else source.images)
         if most is None or count <= most:
-            return source
+            return self.data.train if to_train else source
         if from_files:  # images are read only when they are needed
             rows = torch.randperm(count, generator=torch.Generator().manual_seed(0))
             return torch.utils.data.Subset(source.dataset, rows[:most].tolist())

@@ -12,12 +12,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import frappe_compress as fc
-from frappe_compress._table import as_text
+from frappe_compress._table import as_text, megabytes
 from frappe_compress.backends import File, OnnxRuntime, Target, Torch, compare
 from frappe_compress.cli._deploy import settings_of
 from frappe_compress.cli._task import Task
 from frappe_compress.core import Batch, output_tensors
 from frappe_compress.evaluation import Runnable, TorchModel, reference_on
+from frappe_compress.model import count_bytes
 from frappe_compress.onnx import require_onnx
 from frappe_compress.pipeline import eval_context, inputs_for, open_job
 from frappe_compress.reporting import plot_tradeoff
@@ -44,9 +45,9 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
             metric, points = _points(task, job, budgets, target, example)
     title = f"{args.model} at batch {len(example)}, for budgets in {args.runtime}"
     plot_tradeoff(points, metric, title, args.output)
-    rows = [["budget", "runtime", "ms", metric]]
+    rows = [["budget", "runtime", "MB", "ms", metric]]
     for point in points:
-        figures = f"{point['ms']:.2f}", f"{point['score']:.2f}"
+        figures = megabytes(point["bytes"]), f"{point['ms']:.2f}", f"{point['score']:.2f}"
         rows.append([point["budget"], point["runtime"], *figures])
     text = f"{as_text(rows, (0, 1))}\nSaved {args.output}"
     return text, {"metric": metric, "points": points, "output": str(args.output)}
@@ -77,16 +78,24 @@ def _points(
     for label, trial in zip(goal.labels, goal.trials, strict=True):
         runnable: Any = trial.runnable
         runtime = (trial.plan.target or target).name
-        points.append({"budget": label, "runtime": runtime, "score": trial.measured})
+        point = {"budget": label, "runtime": runtime, "score": trial.measured}
+        points.append(point | {"bytes": _bytes(runnable)})
         if isinstance(runnable, File):
             timers.append(runnable.timer(example))
         else:
             timers.append(target.model_timers(job.model, example)(runnable.blocks, nullcontext))
     for model in _on_smaller_inputs(job.model, example):
         label = "smaller input {}×{}".format(*model.size)
-        points.append({"budget": label, "runtime": target.name, "score": score(TorchModel(model))})
+        points.append(points[0] | {"budget": label, "score": score(TorchModel(model))})
         timers.append(target.model_timers(job.model, example.map(model.shrink))({}, nullcontext))
     return metric, [point | {"ms": ms} for point, ms in zip(points, compare(timers), strict=True)]
+
+
+def _bytes(runnable: Runnable) -> int:
+    if isinstance(runnable, File):
+        return len(runnable.content())
+    with runnable.as_module() as model:
+        return count_bytes(model)
 
 
 def _score(task: Task, job: fc.Job) -> tuple[str, Callable[[Runnable], float]]:

@@ -1,7 +1,15 @@
 """Batches of a user's data in any layout, and the tensors in what a model returns."""
 
 from frappe_compress.core._batch import Batch, Forward
-from frappe_compress.core._draw import Drawn, Pool, take, with_sampler
+from frappe_compress.core._draw import (
+    BySample,
+    Drawn,
+    Pool,
+    batch_indices,
+    fetch,
+    take,
+    with_sampler,
+)
 from frappe_compress.core._layouts import TARGET_KEYS
 from frappe_compress.core._logits import (
     SOFTMAX,

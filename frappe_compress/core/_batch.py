@@ -39,6 +39,8 @@ class Batch:
         ``observe(model, run)`` calls ``run()``, and returns tensors that stand for its outputs.
     groups
         If known, a number for each sample that it shares with those that are nearly its copies.
+    indices
+        If known, the indices in a loader's data set that its samples are among.
     """
 
     args: tuple[Any, ...]
@@ -48,6 +50,7 @@ class Batch:
     forward: Forward | None = None
     observe: Forward | None = None
     groups: tuple[int, ...] = ()
+    indices: tuple[Any, ...] = ()
 
     def __len__(self) -> int:
         return self.count

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import heapq
 import itertools
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +33,23 @@ def with_sampler(loader: Any, **samplers: Any) -> Any:
 
 
 @dataclass(frozen=True)
+class BySample:
+    """A loader's ``collate_fn`` that may also be given one sample at a time."""
+
+    collate: Callable[[list[Any]], Any]
+
+    def __call__(self, samples: list[Any]) -> Any:
+        return self.collate(samples)
+
+
+def fetch(reader: Reader, loader: Any, indices: list[list[Any]]) -> Iterator[Batch]:
+    """The loader's batches for these lists of indices."""
+    for own, raw in zip(indices, with_sampler(loader, batch_sampler=indices), strict=False):
+        for batch in reader.unpack(raw):
+            yield replace(batch, indices=tuple(own))
+
+
+@dataclass(frozen=True)
 class Fetched:
     """Like a list of single samples, but each is read from its data set only when it is needed."""
 
@@ -50,8 +67,8 @@ class Fetched:
     def __iter__(self) -> Iterator[Batch]:
         if not self.indices:
             return
-        loader = with_sampler(self.loader, batch_sampler=[[index] for index in self.indices])
-        for place, sample in enumerate(self.reader.batches(loader)):
+        singles = [[index] for index in self.indices]
+        for place, sample in enumerate(fetch(self.reader, self.loader, singles)):
             yield replace(_kept(sample), groups=self.groups[place : place + 1])
 
 
@@ -81,7 +98,7 @@ class Pool:
         self._reader = reader
         self._source = reader.source(data)
         self._in_memory = isinstance(self._source, Batch | list | tuple)
-        self._indices = _batch_indices(self._source)
+        self._indices = batch_indices(self._source)
         self.size = None if self._indices is None else sum(map(len, self._indices))
         self._rest: Iterator[Batch]
         if isinstance(self._source, Batch):
@@ -105,7 +122,7 @@ class Pool:
         loader: Any = self._source
         if self._indices is None:
             batches = self._stream()
-        elif split and loader.collate_fn in (default_collate, self._reader.collate):
+        elif split and self._is_by_sample(loader.collate_fn):
             indices = list(itertools.chain(*self._indices))  # each is the same in any batch
             chosen = np.argsort(rng.random(len(indices)))[:count]
             return Fetched(self._reader, loader, [indices[place] for place in chosen])
@@ -119,8 +136,11 @@ class Pool:
         room = count if split else max(3, count // len(self.first))
         return self._lowest_keys(batches, room, rng, split)
 
+    def _is_by_sample(self, collate: Any) -> bool:
+        return isinstance(collate, BySample) or collate in (default_collate, self._reader.collate)
+
     def _fetch(self, indices: list[list[Any]]) -> Iterator[Batch]:
-        return self._reader.batches(with_sampler(self._source, batch_sampler=indices))
+        return fetch(self._reader, self._source, indices)
 
     def _lowest_keys(
         self, batches: Iterator[Batch], room: int, rng: np.random.Generator, split: bool
@@ -141,6 +161,14 @@ class Pool:
                 else:
                     heapq.heappush(heap, entry)
         return [batch for _, _, batch in sorted(heap, reverse=True)]
+
+    def in_memory(self) -> list[Batch]:
+        """One pass over data that has no indices, in place of a draw."""
+        if self._in_memory:
+            return list(self._stream())
+        return [
+            copy.deepcopy(batch, {id(batch.forward): batch.forward}) for batch in self._stream()
+        ]
 
     def _stream(self) -> Iterator[Batch]:
         samples = elements = 0
@@ -166,7 +194,7 @@ def _is_longer(source: Any, batches: int) -> bool:
         return False
 
 
-def _batch_indices(source: Any) -> list[Any] | None:
+def batch_indices(source: Any) -> list[Any] | None:
     """The indices of each batch in one pass of a loader, if samples can be fetched by index."""
     if (
         not isinstance(source, DataLoader)

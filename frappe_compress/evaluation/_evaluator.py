@@ -31,7 +31,7 @@ _LOSS_OF_A_POINT = 0.01  # about the fidelity loss at which a classifier loses o
 _UNDERESTIMATE = 1.6
 _COSTLY_MARGIN = 0.1  # of drop
 _ENOUGH = 256  # of the user's own inputs in a part, for the estimate
-_MOST_COMPARED = 4096  # samples of the user's own data
+MOST_COMPARED = 4096  # samples of the user's own data
 _MOST_ELEMENTS = 2**27  # in those samples, or in their outputs
 _LIKE_THE_WHOLE = 0.25  # how far the folds' mean score may be from the whole's, as a share of it
 
@@ -189,7 +189,8 @@ class ByOutputs(Evaluator):
         return max(losses, key=lambda loss: loss.bound)
 
     def loss(self, runnable: Runnable) -> Loss:
-        loss = self._loss(self._reference.compare(runnable.answer), self.floor.bound)
+        fidelity = self._reference.compare(runnable.answer, runnable.is_trained)
+        loss = self._loss(fidelity, self.floor.bound)
         return loss._replace(bound=max(loss.bound - self._spared, loss.estimate))
 
     def confirm(self, runnable: Runnable) -> Loss:
@@ -202,7 +203,7 @@ def _on_cpu(sample: Batch) -> Batch:
 
 def _apart(sample: Batch) -> Batch:
     """A calibration sample among the user's own: in other groups, and with a void label."""
-    groups = tuple(_MOST_COMPARED + group for group in sample.groups)
+    groups = tuple(MOST_COMPARED + group for group in sample.groups)
     return replace(sample, groups=groups, target=torch.full((len(sample),), -1, device="cpu"))
 
 
@@ -213,10 +214,11 @@ def draw_own(
     pool, model, joinable = Pool(reader, data), reader.model, samples.source.joinable
     probe = pool.first[:1] if joinable else pool.first
     elements = max(probe.elements(), sum(value.numel() for value in outputs_on(model, probe)))
-    count = min(max(_MOST_ELEMENTS * len(probe) // max(elements, 1), 8), _MOST_COMPARED)
+    count = min(max(_MOST_ELEMENTS * len(probe) // max(elements, 1), 8), MOST_COMPARED)
     drawn, groups = draw_grouped(pool, count, seed, joinable)
     doubts = few_distinct(groups) + wrong_scale(model, next(samples.batches(drawn)), "real")
-    return drawn, groups, replace(samples.judge, inputs="real", doubts=tuple(doubts))
+    judge = replace(samples.judge, inputs="real", doubts=tuple(doubts), from_training_set=False)
+    return drawn, groups, judge
 
 
 def _check_labels(dense: Runnable, batches: Iterable[Batch], drop: float) -> None:

@@ -15,6 +15,10 @@ from frappe_compress.model import intercepted, named_layers, swapped
 
 
 class Runnable(Protocol):
+    @property
+    def is_trained(self) -> bool:
+        """Whether it has learnt since it was fitted, which makes its loss harder to estimate."""
+
     def output(self, batch: Batch) -> Any:
         """In the form that the model gives it."""
 
@@ -40,6 +44,7 @@ class TorchModel:
     model: nn.Module
     blocks: Mapping[Any, nn.Module] = field(default_factory=dict)
     is_ruined: bool = False
+    is_trained: bool = False
 
     @contextmanager
     def as_module(self) -> Iterator[nn.Module]:

@@ -29,6 +29,7 @@ def verdict(
     progress: Progress | None = None,
 ) -> Fidelity:
     """On the verdict's share of ``samples``. It also covers a few after each of ``resizings``."""
+    samples = replace(samples, judge=replace(samples.judge, trained=runnable.is_trained))
 
     def runs(drawn: Drawn) -> Iterator[tuple[Batch, Answer, Answer]]:
         with (progress or Progress()).stage("checking the result", len(drawn)) as tick:

@@ -22,11 +22,22 @@ Run = Callable[[Batch], Answer]
 
 @dataclass(frozen=True)
 class Judge:
-    """What a comparison must know: the outputs' meaning, and the inputs' kind and faults."""
+    """What a comparison must know: the outputs' meaning, and the inputs' kind and faults.
+
+    Attributes
+    ----------
+    trained
+        Whether the model has learnt since it was fitted.
+    from_training_set
+        Whether the inputs are held out from that training. The dense model knows their labels by
+        heart and the trained one does not, so those would overstate the loss.
+    """
 
     meaning: Meaning
     inputs: str = "real"
     doubts: tuple[Doubt, ...] = ()
+    trained: bool = False
+    from_training_set: bool = False
 
     @classmethod
     def blank(cls) -> Judge:
@@ -83,9 +94,11 @@ class Judge:
         heads = []
         for index, parts in tally.evidence.items():
             rows = torch.cat(parts)
+            if self.trained and self.from_training_set:
+                rows = _drop.without_labels(rows)
             own_groups = groups if len(rows) == len(groups) else None
             drop, interval = _drop.estimate(
-                rows, self.inputs, own_groups, widening, tally.classes[index]
+                rows, self.inputs, own_groups, widening, tally.classes[index], self.trained
             )
             heads.append((drop, interval, _drop.agreement(rows)))
         drop, interval, agreement = max(heads)
@@ -173,9 +186,9 @@ class Reference:
                 f"the model's outputs on the {judge.inputs} inputs are NaN or infinite"
             )
 
-    def compare(self, run: Run) -> Fidelity:
+    def compare(self, run: Run, trained: bool = False) -> Fidelity:
         runs = zip(self.batches, map(run, self.batches), self._answers, strict=True)
-        return self.judge.compare(runs)
+        return replace(self.judge, trained=trained).compare(runs)
 
     def unchanged(self) -> Fidelity:
         """The verdict on the dense model itself, which holds only the doubts and their margins."""

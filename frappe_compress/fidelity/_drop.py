@@ -22,6 +22,9 @@ _RIVALS = 4  # the dense model's next likeliest classes
 # The points lost at a ratio of 1, and the factor by which nine networks in ten stay within that.
 _POINTS = {"real": 40.0, "synthetic": 80.0}
 _DOUBT = {"real": 1.3, "synthetic": 2.5}
+# Below and above, after training. Part of the change may then be a gain on the teacher, and
+# distillation removes the very noise that is measured faster than it mends answers.
+_TRAINED_DOUBT = 3.0, 1.8
 # With fewer classes an answer has fewer rivals, and the same ratio costs less: 0.4 times with two.
 _MANY_CLASSES = 10
 _FEW_CLASSES_POWER = 0.6
@@ -62,6 +65,10 @@ def evidence(got: Tensor, dense: Tensor, labels: Any) -> Tensor:
     return torch.column_stack([noise, lead.square(), changed, right, unsure])
 
 
+def without_labels(rows: Tensor) -> Tensor:
+    return rows.index_fill(1, torch.tensor([3, 4], device="cpu"), math.nan)
+
+
 def agreement(rows: Tensor) -> float:
     """The percentage of the inputs in the ``evidence`` that keep their answer."""
     return 100 * (1 - float(rows[:, 2].mean()))
@@ -89,6 +96,7 @@ def estimate(
     groups: Tensor | None = None,
     widening: float = 1.0,
     classes: int = _MANY_CLASSES,
+    trained: bool = False,
 ) -> tuple[float, tuple[float, float]]:
     """The drop and its interval, from the ``evidence`` on ``"real"`` or ``"synthetic"`` inputs."""
     noise, lead, changed = rows[:, :3].T
@@ -100,9 +108,11 @@ def estimate(
         scale *= min(max(math.sqrt(_USUAL_LEAD / scale), 1 / 4), 4)
     discount = min(classes / _MANY_CLASSES, 1) ** _FEW_CLASSES_POWER
     drop = min(discount * _POINTS[inputs] * float(noise.mean()) / scale, most)
-    factor = math.exp(math.hypot(math.log(_DOUBT[inputs]), margin(noise, lead, groups)))
-    low = drop / (factor * widening) - RARE_INPUT_MARGIN_POINTS / count
-    high = drop * factor * widening + RARE_INPUT_MARGIN_POINTS / count
+    doubts = _TRAINED_DOUBT if trained else (_DOUBT[inputs],) * 2
+    spread = margin(noise, lead, groups)
+    below, above = (widening * math.exp(math.hypot(math.log(each), spread)) for each in doubts)
+    low = drop / below - RARE_INPUT_MARGIN_POINTS / count
+    high = drop * above + RARE_INPUT_MARGIN_POINTS / count
     if discount < 1:  # such a task may be so easy that nothing is lost, or need no discount
         low, high = 0.0, high / discount
     # Labels that the dense model mostly misses may be numbered in another way, so they are ignored.

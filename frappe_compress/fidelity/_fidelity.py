@@ -43,6 +43,8 @@ class Fidelity:
         False if the inputs are those that the model was fine-tuned on.
     outdated
         Whether the weights have changed since, as by training.
+    baseline
+        The word for the model that this one was compared with.
     """
 
     error: float
@@ -63,6 +65,7 @@ class Fidelity:
     doubts: tuple[str, ...] = ()
     checked: bool = True
     held_out: bool = True
+    baseline: str = "dense"
 
     def __post_init__(self) -> None:
         # JSON gives lists.
@@ -96,7 +99,7 @@ class Fidelity:
         return not self.loss <= (_LARGE if self.inputs == "real" else 2 * HARMLESS)
 
     def __str__(self) -> str:
-        return self.against("dense")
+        return self.against(self.baseline)
 
     def against(self, other: str) -> str:
         """The verdict in words. ``other`` names the model that this one was compared to."""

@@ -3,7 +3,7 @@
 from frappe_compress.model._autograd import nodes_behind
 from frappe_compress.model._chain import Link, find_chain, input_of
 from frappe_compress.model._copy import float_copy, float_dtypes
-from frappe_compress.model._cost import Call, Profile, count_parameters, profile
+from frappe_compress.model._cost import Call, Profile, count_bytes, count_parameters, profile
 from frappe_compress.model._heads import Heads, selects
 from frappe_compress.model._intercept import (
     Forward,

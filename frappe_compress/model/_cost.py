@@ -20,6 +20,11 @@ def count_parameters(module: nn.Module) -> int:
     return sum(p.numel() for p in module.parameters() if not isinstance(p, UninitializedParameter))
 
 
+def count_bytes(module: nn.Module) -> int:
+    tensors = (*module.parameters(), *module.buffers())
+    return sum(t.numel() * t.element_size() for t in tensors if not nn.parameter.is_lazy(t))
+
+
 @dataclass(frozen=True)
 class Call:
     """One call of a layer: its MACs, and the shapes that went in and came out."""

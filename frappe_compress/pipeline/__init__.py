@@ -10,5 +10,6 @@ from frappe_compress.pipeline._compress import (
     run_stages,
 )
 from frappe_compress.pipeline._export import export_onnx, make_file
-from frappe_compress.pipeline._fastest import Outcome, fastest, find_fastest
+from frappe_compress.pipeline._fastest import Options, Outcome, fastest, find_fastest
 from frappe_compress.pipeline._result import Result
+from frappe_compress.pipeline._training import train_within_drop

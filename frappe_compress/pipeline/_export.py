@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,7 +13,15 @@ from frappe_compress._files import PathLike, check_destination
 from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress._warn import warn
-from frappe_compress.backends import INT8, PRECISIONS, ROUNDING_SAMPLES, Exporter, File, OnnxRuntime
+from frappe_compress.backends import (
+    INT8,
+    PRECISIONS,
+    ROUNDING_SAMPLES,
+    Exporter,
+    File,
+    OnnxRuntime,
+    as_properties,
+)
 from frappe_compress.core import Forward, Pool, Reader, outputs_on
 from frappe_compress.evaluation import TorchModel, verdict
 from frappe_compress.fidelity import Fidelity
@@ -31,6 +40,7 @@ def export_onnx(
     forward: Forward | None = None,
     any_size: bool = False,
     outputs: str | None = None,
+    metadata: Mapping[str, Any] | None = None,
 ) -> Fidelity | None:
     """Write ``model``, in eval mode, as one ONNX file with a free batch size, and check it.
 
@@ -50,6 +60,8 @@ def export_onnx(
         Leave the other axes that can vary free too, such as height and width.
     outputs
         As for ``compress``. By default, what ``compress`` took them for.
+    metadata
+        For the file's ``metadata_props``, such as class names. Each value is written as JSON.
 
     Returns
     -------
@@ -64,6 +76,7 @@ def export_onnx(
     check_model(model)
     check_choice(precision, "precision", PRECISIONS)
     Settings(outputs=outputs)
+    as_properties(metadata)
     if precision == "int8" and calibration is None:
         raise ValueError("precision='int8' needs calibration=, some real inputs")
     require_onnx("ONNX export")
@@ -71,7 +84,7 @@ def export_onnx(
     file, fidelity = make_file(
         model, example_input, precision, calibration, forward, any_size, outputs
     )
-    file.save(path)
+    file.save(path, metadata)
     return fidelity
 
 

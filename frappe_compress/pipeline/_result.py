@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import builtins
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torch import nn
 
-from frappe_compress._table import as_text
-from frappe_compress.backends import FLOAT
+from frappe_compress._files import PathLike, write_bytes
+from frappe_compress._table import as_text, megabytes
+from frappe_compress.backends import INT8
 from frappe_compress.fidelity import Fidelity
+
+_FIRST = {
+    "dense": "the dense model",
+    "as given": "the model as given",
+    "reference": "the reference",
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,8 @@ class Candidate:
         Its share of the dense model's MACs.
     passed
         Whether ``bound``, the most that it is likely to lose, is within what was allowed.
+    bytes
+        The size of its file.
     """
 
     name: str
@@ -33,6 +43,17 @@ class Candidate:
     loss: float
     passed: bool
     bound: float = 0.0
+    bytes: int = 0
+
+    def holding(self, content: builtins.bytes) -> Candidate:
+        """With its file, which is no field, so that ``asdict`` gives only figures."""
+        candidate = replace(self, bytes=len(content))
+        vars(candidate)["_content"] = content
+        return candidate
+
+    def save(self, path: PathLike) -> None:
+        """Write its file, such as to time it on another device."""
+        write_bytes(path, vars(self)["_content"])
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,11 +99,14 @@ class Result:
         return self.candidates[0].ms / self.chosen.ms
 
     def sentence(self) -> str:
+        kind, _, _ = self.candidates[0].name.partition(",")
+        first = _FIRST[kind]
         if self.is_dense_float:
             cause = f"no faster file was found that loses at most {self.drop:g}"
-            return f"{self.path} is the dense float model, since {cause}."
-        text = f"{self.path} is {self.speedup:.1f}× faster than the dense model"
-        alone = [other for other in self.candidates if other.precision != FLOAT and other.macs == 1]
+            what = "the dense float model" if kind == "dense" else f"{first}, in float"
+            return f"{self.path} is {what}, since {cause}."
+        text = f"{self.path} is {self.speedup:.1f}× faster than {first}"
+        alone = [other for other in self.candidates if other.name.startswith(f"{kind}, {INT8}")]
         if any(other is self.chosen for other in alone):
             text += ", in int8 alone"
         elif alone:
@@ -92,13 +116,14 @@ class Result:
         return f"{text}. {self.fidelity}"
 
     def table(self) -> tuple[list[list[str]], tuple[int, int]]:
-        rows = [["candidate", "MACs", "ms", "speed-up", f"loss ({self.unit})", "at most", ""]]
+        rows = [["candidate", "MACs", "MB", "ms", "speed-up", f"loss ({self.unit})", "at most", ""]]
         for candidate in self.candidates:
             outcome = "" if candidate.passed else "may lose too much"
             rows.append(
                 [
                     candidate.name,
                     f"{candidate.macs:.0%}",
+                    megabytes(candidate.bytes),
                     f"{candidate.ms:.2f}",
                     f"{self.candidates[0].ms / candidate.ms:.2f}×",
                     f"{candidate.loss:.3g}",
@@ -106,7 +131,7 @@ class Result:
                     "chosen" if candidate is self.chosen else outcome,
                 ]
             )
-        return rows, (0, 6)
+        return rows, (0, 7)
 
     def __str__(self) -> str:
         return "\n".join([self.sentence(), "", as_text(*self.table()), *self.notes])

@@ -13,7 +13,7 @@ from frappe_compress.pipeline import Result
 from frappe_compress.rank import RankEstimate
 from frappe_compress.reporting._plots import plot_candidates, plot_importances, plot_sweep
 from frappe_compress.reporting._summary import Summary
-from frappe_compress.training import Curve
+from frappe_compress.sweeps import Curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -165,6 +165,7 @@ def _overview(summary: Summary, accuracy: tuple[float, float] | None, metric: st
     for label, old, new, style in (
         ("parameters", total.dense_params, total.params, ","),
         ("MACs", total.dense_macs, total.macs, ","),
+        ("bytes", summary.dense_bytes, summary.bytes, ","),
         (f"ms in {summary.runtime}", total.dense_ms, total.ms, ".2f"),
     ):
         if old and new:

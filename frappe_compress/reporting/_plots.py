@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 from frappe_compress._files import PathLike, replacing
 from frappe_compress.pipeline import Result
 from frappe_compress.rank import RankEstimate
-from frappe_compress.training import Curve
+from frappe_compress.sweeps import Curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BLUE, _ORANGE = "#0072b2", "#d55e00"
+_MARKERS = {"dense": ("*", 13), "blocks": ("o", 6), "trained blocks": ("D", 7)}
 _PICKS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31", "#7f7f7f")
 
 
@@ -83,7 +84,7 @@ def plot_candidates(result: Result) -> Figure:
         kinds[candidate.name].append(candidate)
     for name, group in kinds.items():
         colour = _ORANGE if group[0].precision == "int8" else _BLUE
-        marker, size = ("*", 13) if group[0].macs == 1 else ("o", 6)
+        marker, size = _MARKERS.get(name.partition(",")[0], ("s", 6))
         times, losses = [each.ms for each in group], [each.loss for each in group]
         axes.plot(times, losses, marker, color=colour, ms=size, label=name)
     axes.plot(result.chosen.ms, result.chosen.loss, "ko", ms=17, mfc="none", label="chosen")

@@ -19,12 +19,13 @@ from torch import nn
 
 from frappe_compress._checks import check_count, check_model
 from frappe_compress._state import eager, in_eval, seeded
-from frappe_compress._table import as_html, as_text
+from frappe_compress._table import as_html, as_text, megabytes
 from frappe_compress.backends import Target, Torch, compare, device_of, layer_times, target_named
 from frappe_compress.blocks import CPBlock
 from frappe_compress.core import Batch, Forward, Reader
 from frappe_compress.fidelity import Fidelity
 from frappe_compress.model import (
+    count_bytes,
     count_parameters,
     fidelity,
     named_layers,
@@ -65,6 +66,8 @@ class Summary:
         ``dense_params``, ``dense_macs`` and ``dense_ms`` for the model before compression.
     fidelity
         What ``compress`` measured on held-out inputs, if it had any.
+    dense_bytes, bytes
+        The size of the weights, before and after compression.
     """
 
     layers: list[Row]
@@ -72,6 +75,8 @@ class Summary:
     batch_size: int | None = None
     fidelity: Fidelity | None = None
     runtime: str = Torch.name
+    dense_bytes: int | None = None
+    bytes: int | None = None
 
     def _table(self) -> tuple[list[list[str]], tuple[int, int]]:
         """A row for each block, and one for all the layers that stay dense for the same reason."""
@@ -133,6 +138,9 @@ class Summary:
         params = self.total.params / self.total.dense_params
         macs = self.total.macs / (self.total.dense_macs or 1)
         lines.append(f"{params:.1%} of the parameters and {macs:.1%} of the MACs remain.")
+        if self.bytes and self.dense_bytes:
+            sizes = megabytes(self.bytes), megabytes(self.dense_bytes)
+            lines.append("It takes {} MB, and the dense model {} MB.".format(*sizes))
         if self.fidelity is not None and self.fidelity.details():
             lines.append(self.fidelity.details())
         return lines
@@ -196,7 +204,7 @@ def summary(
     }
     single = example[: batch_step(inner, example)]
     with swapped(inner, originals):
-        before = _costs(inner, single)
+        before, dense_bytes = _costs(inner, single), count_bytes(inner)
     after = _costs(inner, single)
     rows: dict[str | None, Row] = {}
     for name, layer in [*layers.items(), (None, inner)]:
@@ -211,7 +219,8 @@ def summary(
         for name, (dense_ms, ms) in _latencies(inner, originals, batch, target).items():
             rows[name] = replace(rows[name], dense_ms=dense_ms, ms=ms)
     total = rows.pop(None)
-    return Summary(list(rows.values()), total, batch_size, fidelity(inner), runtime)
+    sizes = dense_bytes, count_bytes(inner)
+    return Summary(list(rows.values()), total, batch_size, fidelity(inner), runtime, *sizes)
 
 
 def _costs(model: nn.Module, example: Batch) -> dict[str | None, tuple[int, int]]:

@@ -18,6 +18,7 @@ _MACS_FOR_EACH_VALUE = 30  # what moving an activation through memory costs, cou
 _MACS_TO_DRAW = 5000  # and what generating one synthetic value costs
 FEWEST, _MOST = 8, 1024
 _MOST_FOR_PLAN = 256
+CONFIRMING = 0.3  # of few inputs to a classifier, on which a limit is confirmed
 VARIED = 64  # samples, however many positions each has
 _OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
 _MOST_ELEMENTS = 2**26  # of the inputs in a set that is held in memory
@@ -52,6 +53,12 @@ def affordable(source: Source, needed: int, share: float, effort: float, rows: b
     return Counts(fit, min(plan, _MOST_FOR_PLAN, held), verdict, few)
 
 
+def sparing(wanted: Counts, count: int) -> Counts:
+    """With most of ``count`` samples left to train on."""
+    verdict, plan = math.ceil(CONFIRMING * count), math.ceil(CONFIRMING / 2 * count)
+    return wanted._replace(plan=min(wanted.plan, plan), verdict=min(wanted.verdict, verdict))
+
+
 def divided(count: int, wanted: Counts, rows: bool, confirms: bool = False) -> tuple[int, int]:
     """How many of ``count`` samples go to the fit and to the plan. The rest are the verdict's.
 
@@ -61,7 +68,7 @@ def divided(count: int, wanted: Counts, rows: bool, confirms: bool = False) -> t
     """
     shares = (1 / 4, 1 / 12) if rows else (1 / 8, 1 / 4)
     if confirms:
-        shares = (0.3, 0.15) if rows else (1 / 5, 1 / 5)
+        shares = (CONFIRMING, CONFIRMING / 2) if rows else (1 / 5, 1 / 5)
     for_verdict, for_plan = (math.ceil(count * share) for share in shares)
     verdict = min(wanted.verdict, count - 1, max(for_verdict, count - wanted.fit - wanted.few))
     plan = min(wanted.plan, count - verdict - 1, max(for_plan, count - verdict - wanted.fit))

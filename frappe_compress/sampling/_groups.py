@@ -25,6 +25,7 @@ _SIDES = {1: 1024, 2: 32, 3: 12}  # of a thumbnail, by its number of axes
 _COMMON = 0.7  # share of the mean pattern that is removed; not 1, or a lone clip would vanish
 _ALIKE = (0.7, 0.9)  # bounds on the correlation that links two patterns
 _CHANCE = 5.5  # deviations that no pair of unrelated inputs reaches
+_USUAL = 256  # patterns, which show how alike unrelated inputs are
 _FEWEST_VALUES = 32  # in a pattern; smaller ones are often alike by chance
 _ENOUGH = 100  # distinct inputs
 _TOO_FEW = 4  # groups, to fill three sets and measure a spread
@@ -84,6 +85,28 @@ def split_groups(groups: Sequence[int], sizes: tuple[int, int]) -> list[list[int
     order = list(counts)
     sets = set(order[:fit_end]), set(order[fit_end:plan_end]), set(order[plan_end:])
     return [[place for place, group in enumerate(groups) if group in members] for members in sets]
+
+
+class NearCopies:
+    """Recognises the samples that are nearly copies of some known ones."""
+
+    def __init__(self, known: Iterable[Batch]) -> None:
+        by_size = defaultdict(list)
+        for pattern in map(_pattern, known):
+            if pattern is not None:
+                by_size[len(pattern)].append(pattern)
+        self._known = {}
+        for size, patterns in by_size.items():
+            common = _COMMON * np.mean(patterns, 0)
+            own = _unit(np.stack(patterns) - common)
+            self._known[size] = common, own, _limit(own[:_USUAL] @ own[:_USUAL].T)
+
+    def __contains__(self, sample: Batch) -> bool:
+        pattern = _pattern(sample)
+        if pattern is None or len(pattern) not in self._known:
+            return False
+        common, own, limit = self._known[len(pattern)]
+        return bool((own @ _unit(pattern - common)).max() > limit)
 
 
 def few_distinct(groups: Sequence[int]) -> list[Doubt]:
@@ -147,17 +170,24 @@ def _pattern(sample: Batch) -> np.ndarray | None:
     return np.asarray(pattern / (np.linalg.norm(pattern) or 1), np.float32)
 
 
+def _unit(patterns: np.ndarray) -> np.ndarray:
+    return np.asarray(patterns / (np.linalg.norm(patterns, axis=-1, keepdims=True) + 1e-30))
+
+
+def _limit(correlations: np.ndarray) -> float:
+    """Simple pictures, such as digits, are often alike by chance, and need a stricter limit."""
+    usual = np.arctanh(correlations.clip(-0.999, 0.999))
+    deviation = 1.48 * np.median(np.abs(usual - np.median(usual)))
+    return float(np.clip(np.tanh(_CHANCE * deviation), *_ALIKE))
+
+
 def _linked(patterns: np.ndarray) -> np.ndarray:
     """A label for each pattern. A chain of alike ones shares a label."""
     from scipy.sparse.csgraph import connected_components
 
-    own = patterns - _COMMON * patterns.mean(0)
-    own /= np.linalg.norm(own, axis=1, keepdims=True) + 1e-30
+    own = _unit(patterns - _COMMON * patterns.mean(0))
     correlations = own @ own.T
-    # Simple pictures, such as digits, are often alike by chance, and need a stricter limit.
-    usual = np.arctanh(correlations[:256, :256].clip(-0.999, 0.999))
-    deviation = 1.48 * np.median(np.abs(usual - np.median(usual)))
-    limit = float(np.clip(np.tanh(_CHANCE * deviation), *_ALIKE))
+    limit = _limit(correlations[:_USUAL, :_USUAL])
     count, labels = connected_components(correlations > limit, directed=False)
     if 2 * count < len(patterns):  # copies are the rule here, so noisier ones count too
         limit = max(limit - 0.1, _ALIKE[0])

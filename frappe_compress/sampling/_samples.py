@@ -45,6 +45,7 @@ from frappe_compress.sampling._counts import (
     affordable,
     divided,
     needed_by,
+    sparing,
 )
 from frappe_compress.sampling._excite import excite, recognises
 from frappe_compress.sampling._groups import draw_grouped, few_distinct, groups_of, split_groups
@@ -181,6 +182,8 @@ def sample(
     elif share == NAMED:
         wanted = wanted._replace(plan=wanted.plan // 3)
     origin = source.origin
+    if settings.trains and isinstance(origin, Pool) and origin.size:
+        wanted = sparing(wanted, origin.size)
     draw = origin.draw if isinstance(origin, Pool) else partial(like, origin)
     drawn = draw(wanted.fit + wanted.plan + wanted.verdict, settings.seed, source.joinable)
     if not source.joinable:
@@ -191,7 +194,8 @@ def sample(
     samples = Samples(source, fit, list(plan), verdict, wanted.few)
     if source.kind == "synthetic":
         samples = _excited(model, samples, settings)
-    return replace(samples, judge=_judge(model, samples, groups, rows, settings.outputs))
+    judge = _judge(model, samples, groups, rows, settings.outputs)
+    return replace(samples, judge=replace(judge, from_training_set=settings.trains))
 
 
 def sample_for_verdict(model: nn.Module, source: Source, settings: Settings) -> Samples:

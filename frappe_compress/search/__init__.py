@@ -1,5 +1,6 @@
 """Plans, their costs and losses, and the one loop that tries them."""
 
+from frappe_compress.search._distil import Distiller
 from frappe_compress.search._job import Blocks, Job, RankRule, Ranks, no_size
 from frappe_compress.search._loop import (
     Approach,

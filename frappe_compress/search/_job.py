@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -20,8 +21,8 @@ from frappe_compress.core import Reader
 from frappe_compress.evaluation import Runnable, TorchModel, draw_own, reference_on
 from frappe_compress.fidelity import HARMLESS, Fidelity, Reference
 from frappe_compress.fit import fit
-from frappe_compress.model import Selection, profile, relink, swapped, wiring_of
-from frappe_compress.sampling import Inputs, Samples, small_example
+from frappe_compress.model import Selection, profile, relink, select, swapped, wiring_of
+from frappe_compress.sampling import Inputs, Samples, Source, small_example
 from frappe_compress.search._costs import Costs, Macs, Parameters
 from frappe_compress.search._hedge import Hedge
 from frappe_compress.search._latency import Latency
@@ -239,16 +240,26 @@ class Job:
     ) -> Runnable:
         if not isinstance(target, OnnxRuntime):
             return TorchModel(self.model, self._blocks(ranks))
-        exporter = exporter or self.exporter
-        if any(ranks.values()):  # a fit needs the most memory, so let go of all that can be remade
-            exporter.forget()
-            for costs in self._costs.values():
-                if isinstance(costs, Latency):
-                    costs.unload()
-            release_memory()
+        if any(ranks.values()):
+            self.release()
         blocks = self.blocks(ranks)
         with self.as_given(), swapped(self.model, blocks):
-            return exporter.build(self.model, target, keep_sensitive_ops_float)
+            return (exporter or self.exporter).build(self.model, target, keep_sensitive_ops_float)
+
+    def release(self) -> None:
+        """Let go of all that can be remade, since fitting and training need the most memory."""
+        self.exporter.forget()
+        for costs in self._costs.values():
+            if isinstance(costs, Latency):
+                costs.unload()
+        release_memory()
+
+    def on(self, model: nn.Module, names: list[str]) -> Job:
+        """A job with the same inputs, for some layers of a model that was copied from this one."""
+        assert self.samples is not None
+        source = Source.of(model, self.samples.source.origin)
+        inputs, samples = replace(self._inputs, source=source), replace(self.samples, source=source)
+        return Job(model, select(model, names), inputs, samples, self.settings)
 
     @cached_property
     def _hedge(self) -> Hedge | None:

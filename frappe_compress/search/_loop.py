@@ -21,11 +21,16 @@ Point = tuple[float, float]  # a bound on the estimates, and what the plan withi
 
 
 class Plan(NamedTuple):
-    """Without a ``target`` it stays a torch model."""
+    """Without a ``target`` it stays a torch model.
+
+    One ``of_reference`` is made from the model that losses count against, and not from the job's.
+    """
 
     ranks: Ranks
     target: Target | None = None
     keep_sensitive_ops_float: bool = False
+    trained: bool = False
+    of_reference: bool = False
 
 
 @dataclass(eq=False)

@@ -1,6 +1,5 @@
-"""Fine-tuning and sweeps."""
+"""Fine-tuning."""
 
-from frappe_compress.training._curve import Curve
 from frappe_compress.training._finetune import finetune
-from frappe_compress.training._sweep import sweep
+from frappe_compress.training._objective import Loss
 from frappe_compress.training._verdict import against_teacher

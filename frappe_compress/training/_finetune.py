@@ -53,6 +53,7 @@ def finetune(
     metric: Metric | None = None,
     forward: Forward | None = None,
     only_blocks: bool = False,
+    features: bool = False,
     lr: float | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -81,6 +82,9 @@ def finetune(
         As for ``evaluate``.
     only_blocks
         Train the CP blocks alone; everything else stays frozen and in eval mode.
+    features
+        For a classifier with the default loss, also distil the input of each layer from the
+        teacher's layer of the same name. The model then follows its teacher more closely.
     lr
         Peak learning rate. By default each tensor gets up to 2% of its own root mean square:
         less if the run is short and the model nearly right.
@@ -93,6 +97,8 @@ def finetune(
     epochs = check_count(epochs, "epochs")
     seed = check_seed(seed)
     _check_options(lr, loss, metric, validation)
+    if features and teacher is None:
+        raise ValueError("features needs teacher=, the model whose features are distilled")
     inner = unwrap(model)
     scorer = Scorer(metric, forward)
     parts = _parts_to_train(inner, only_blocks)
@@ -115,7 +121,7 @@ def finetune(
         validation = repeatable(validation)
         stack.enter_context(_in_training(inner, parts, distilling=teacher is not None))
         stack.enter_context(_widened(inner, least))
-        settings = Settings(feed, teacher, validation, loss, scorer, lr, seed, progress)
+        settings = Settings(feed, teacher, validation, loss, scorer, lr, seed, progress, features)
         _fit(inner, settings, _trainer_defaults(next(iter(trained)).device, epochs) | trainer)
     if teacher is not None and is_compressed_from(inner, teacher):
         unseen = feed.held if validation is None else validation

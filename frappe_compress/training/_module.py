@@ -28,6 +28,7 @@ from frappe_compress.training._soap import Soap
 _log = logging.getLogger("frappe_compress")
 _FIRST_BATCHES = 3  # from which the loss and the pace are chosen
 _SETBACK = 0.5  # if the loss has risen by this share since the start, the rate is too high
+_FOLLOWING_RATE = 0.01  # the highest with which features are distilled, of a tensor's scale
 _SLOWER = 3  # the rate is divided by this after each setback
 
 
@@ -41,6 +42,7 @@ class Settings:
     lr: float | None
     seed: int
     progress: bool
+    features: bool
 
 
 class _Best(NamedTuple):
@@ -67,7 +69,9 @@ class Finetuning(pl.LightningModule):
         settings = self.settings
         with seeded(settings.seed):
             batches = list(itertools.islice(settings.feed.batches(), _FIRST_BATCHES))
-            self._loss = Objective(self.model, settings.teacher, settings.loss, batches)
+            self._loss = Objective(
+                self.model, settings.teacher, settings.loss, batches, settings.features
+            )
             if settings.lr is None:
                 pace = Pace.measure(self.model, self._loss, batches)
                 self._pace = self.trainer.strategy.broadcast(pace)
@@ -85,8 +89,10 @@ class Finetuning(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         steps = int(self.trainer.estimated_stepping_batches)
-        classifier = self._loss.task == MULTICLASS
+        follows = self._loss.feature_weight > 0  # so closely that noise can only harm
+        classifier = self._loss.task == MULTICLASS and not follows
         share = self._pace.apply(self.model, steps, classifier) if self._pace else 0.0
+        share = min(share, _FOLLOWING_RATE) if follows else share
         groups = []
         for parameter in self.model.parameters():
             if parameter.requires_grad:

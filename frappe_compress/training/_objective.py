@@ -33,14 +33,16 @@ from frappe_compress.evaluation import (
     task_of,
     upsampled,
 )
-from frappe_compress.fidelity import decide
+from frappe_compress.fidelity import as_class_scores, decide
 from frappe_compress.model import Forward, decided_outputs, intercepted
+from frappe_compress.training._features import feature_error, recorded
 
 Loss = Callable[[Any, Any], Tensor]
 
 _log = logging.getLogger("frappe_compress")
 _TEMPERATURE = 4.0
 _LABEL_SHARE = 0.1  # of the loss, when there is a teacher too
+_FEATURES = 1.5  # the weight of their error, in units of the variance of the teacher's logits
 _ASK = "loss=, a function of (output, target)"
 
 
@@ -51,6 +53,8 @@ class Objective:
     ----------
     task
         What the labels show, or None if there are none or the user gave a loss.
+    feature_weight
+        That of the error in the layers' inputs, or 0 if only the outputs are distilled.
     """
 
     def __init__(
@@ -59,12 +63,14 @@ class Objective:
         teacher: nn.Module | None,
         loss: Loss | None,
         batches: Sequence[Batch],
+        features: bool = False,
     ) -> None:
         self._model = model
         self._teacher = teacher
         self._loss = loss
         self._norms = [module for module in model.modules() if isinstance(module, _BatchNorm)]
         self.task: str | None = None
+        self.feature_weight = 0.0
         self._balance: float | None = None
         labelled = batches[0].target is not None
         if not labelled and teacher is None:
@@ -76,6 +82,9 @@ class Objective:
                 answers = [from_values(self._first_run(teacher, batch)) for batch in batches]
                 outputs = decided_outputs(model, answers[0].logits)
                 self._meaning = decide(batches, answers, "real", outputs)
+                if features and loss is None and (self.task == MULTICLASS or self._meaning.classes):
+                    head = next(iter(self._meaning.classes), 0)
+                    self.feature_weight = _FEATURES * _variance(answers[0].logits[head])
 
     @staticmethod
     def _first_run(model: nn.Module, batch: Batch) -> list[Tensor]:
@@ -111,7 +120,10 @@ class Objective:
         _log.info("the labels look like a %s task; pass loss= if they are not", self.task)
 
     def __call__(self, batch: Batch) -> Tensor:
-        with intercepted(self._norms if len(batch) == 1 else (), _normalise):
+        with (
+            intercepted(self._norms if len(batch) == 1 else (), _normalise),
+            recorded(self._model, self.feature_weight > 0) as mine,
+        ):
             output = batch.run(self._model)
         usable = batch.target is not None and (self._loss or self.task) is not None
         hard = self._against_labels(output, batch) if usable else None
@@ -119,11 +131,12 @@ class Objective:
             if hard is None:
                 raise no_labels("a batch of data", "; or pass teacher=")
             return hard
-        with torch.no_grad():
+        with torch.no_grad(), recorded(self._teacher, self.feature_weight > 0) as theirs:
             wanted = batch.run(self._teacher)
         if hard is None and self._loss is not None:
             return _scalar(self._loss(output, wanted))
         soft = self._against_teacher(output_tensors(output), output_tensors(wanted))
+        soft = soft + self.feature_weight * feature_error(mine, theirs)
         if hard is None:
             return soft
         if self._balance is None:  # other losses have other units, so start them at one size
@@ -177,6 +190,12 @@ def _normalise(norm: nn.Module, forward: Forward, input: Tensor) -> Tensor:
     """One value in a channel has no statistics, so batch norm takes its running ones."""
     with in_eval(norm) if input.numel() == input.shape[1] else nullcontext():
         return forward(input)
+
+
+def _variance(scores: Tensor) -> float:
+    """Between the classes of one answer."""
+    scores = as_class_scores(scores) if scores.ndim < 3 else scores
+    return float(scores.var(1, correction=0).mean())
 
 
 def _divergence(mine: Tensor, theirs: Tensor) -> Tensor:

@@ -54,5 +54,6 @@ def against_teacher(
             samples = replace(
                 samples, verdict=unlabelled, judge=replace(samples.judge, doubts=doubts)
             )
-        fidelity = verdict(file or TorchModel(model), TorchModel(teacher), samples)
+        trained = replace(file, is_trained=True) if file else TorchModel(model, is_trained=True)
+        fidelity = verdict(trained, TorchModel(teacher), samples)
     return replace(fidelity, held_out=not passes, used=None, available=None)

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import statistics
 from collections.abc import Collection, Iterator
+from functools import cached_property
 from typing import Any
+
+from torch import nn
 
 from frappe_compress._memory import release_memory
 from frappe_compress.backends import File, OnnxRuntime, compare
+from frappe_compress.blocks import CPBlock, has_blocks
 from frappe_compress.evaluation import Evaluator, Loss
+from frappe_compress.model import named_layers, profile, swapped
+from frappe_compress.sampling import small_example
 from frappe_compress.search import (
     Goal,
     Job,
@@ -36,7 +43,8 @@ _TOO_LOSSY = 3.0  # a plan that is expected to lose this many times too much is 
 class Fastest(Goal):
     """A trial's cost is its milliseconds, at the speed that the machine had at first.
 
-    The first trial is the ``dense`` float file, which always passes.
+    The first trial is the ``dense`` float file, which always passes. It is that of the
+    ``reference``, if there is one, and otherwise that of the job's model.
     """
 
     def __init__(
@@ -46,16 +54,20 @@ class Fastest(Goal):
         evaluator: Evaluator,
         drop: float,
         targets: Collection[OnnxRuntime],
+        reference: nn.Module | None = None,
     ) -> None:
         super().__init__(job, drop + 1e-9)
         self.notes: list[str] = []
-        self._dense, self._evaluator, self._drop, self._targets = dense, evaluator, drop, targets
+        self._dense, self.evaluator, self._drop, self._targets = dense, evaluator, drop, targets
+        self._reference = reference
         self._example = job.exporter.example.to(job.model)
         self._progress = job.settings.progress
         self._timed_again: set[Trial] = set()
         self._rounds = 0
+        self._stopped = False
         (ms,) = compare([dense.timer(self._example)])
-        self.trials.append(Trial(Plan({}, dense.target), dense, 0.0, ms, Loss(0.0, 0.0)))
+        plan = Plan({}, dense.target, of_reference=reference is not None)
+        self.trials.append(Trial(plan, dense, 0.0, ms, Loss(0.0, 0.0)))
         self._show(self.trials[0])
 
     def note(self, text: str) -> None:
@@ -63,29 +75,59 @@ class Fastest(Goal):
             self.notes.append(text)
             self._progress.say(text)
 
+    def stop(self) -> None:
+        """Propose no more, so that a search only confirms the best file so far."""
+        self._stopped = True
+
+    def model_of(self, plan: Plan) -> nn.Module | None:
+        """The model behind a plan's file, unless that is the job's with the plan's blocks."""
+        return self._reference if plan.of_reference else None
+
+    def build(self, plan: Plan) -> Any:
+        model = self.model_of(plan)
+        assert isinstance(plan.target, OnnxRuntime)
+        if model is None:
+            file: Any = super().build(plan)
+        else:
+            file = self.job.exporter.build(model, plan.target, plan.keep_sensitive_ops_float)
+        file.is_trained = plan.trained or (self._reference is not None and not plan.of_reference)
+        return file
+
     def propose(self) -> Iterator[Plan]:
-        if self._evaluator.floor.bound > self.limit:
-            self.note(f"No loss that small can be shown, as {self._evaluator.why_no_room()}.")
+        if self._stopped:
+            return
+        if self.evaluator.floor.bound > self.limit:
+            self.note(f"No loss that small can be shown, as {self.evaluator.why_no_room()}.")
             return
         self._rounds += 1
         yield from self._dense_plans()
-        starts = [t for t in self.passed() if t.plan.target in self._targets]
-        starts = sorted((t for t in starts if not self._is_blocks(t)), key=lambda t: t.cost)
+        if self._rounds <= _ROUNDS:
+            yield from self._searches()
+
+    def _searches(self) -> Iterator[Plan]:
         # The faster precision goes first, since its result may spare the other its fits.
-        for start in starts if self._rounds <= _ROUNDS else ():
-            yield from self._block_plans(start)
+        for start in self._starts():
+            if start.measured <= self.limit:
+                yield from self._block_plans(start)
+
+    def _starts(self) -> list[Trial]:
+        """The files of the job's model as it is, from the fastest to the slowest."""
+        own = [t for t in self.trials if not (t.plan.trained or t.plan.of_reference)]
+        own = [t for t in own if not self._is_blocks(t) and t.plan.target in self._targets]
+        return sorted(own, key=lambda trial: trial.cost)
 
     def confirm(self, trial: Trial) -> float:
         if trial is self.trials[0] or trial.runnable is None:
             return 0.0
-        loss = self._evaluator.confirm(trial.runnable)
+        loss = self.evaluator.confirm(trial.runnable)
         if not loss.bound <= self.limit:
             trial.loss = loss
             self._progress.say(f"On unseen inputs it may lose {loss.bound:.3g}, which is too much")
         return loss.bound
 
     def _is_blocks(self, trial: Trial) -> bool:
-        return any(trial.plan.ranks.values())
+        """Whether it has blocks that the search has fitted, and has not trained."""
+        return any(trial.plan.ranks.values()) and not trial.plan.trained
 
     def _leader(self) -> Trial:
         """A file must be clearly faster than a simpler one before it."""
@@ -98,7 +140,7 @@ class Fastest(Goal):
         """The best of several times owes something to luck, so the close files race again."""
         while True:
             close = _CLOSE * self._leader().cost
-            int8_alone = [trial for trial in self.trials[1:2] if not self._is_blocks(trial)]
+            int8_alone = [trial for trial in self.trials[1:2] if not any(trial.plan.ranks.values())]
             finalists = list({*int8_alone, *(t for t in self.passed()[1:] if t.cost <= close)})
             if self._timed_again.issuperset(finalists):
                 return self._leader()
@@ -110,7 +152,7 @@ class Fastest(Goal):
                 trial.cost = statistics.median(times)
 
     def evaluate(self, plan: Plan, runnable: File) -> Trial:
-        loss = self._evaluator.loss(runnable)
+        loss = self.evaluator.loss(runnable)
         trial = Trial(plan, runnable, loss.bound, self._times([runnable])[0], loss)
         runnable.unload()
         self._dense.unload()
@@ -124,41 +166,68 @@ class Fastest(Goal):
 
     def describe(self, trial: Trial) -> tuple[str, float]:
         """Its name, and its share of the dense model's MACs."""
-        ranks, target, mixed = trial.plan
-        assert target is not None
-        if not self._is_blocks(trial):
-            return f"dense, {target.precision}{' with some float' if mixed else ''}", 1.0
-        return f"blocks, {target.precision}", self.job.total(ranks) / self.job.total({})
+        plan = trial.plan
+        assert plan.target is not None
+        if plan.of_reference:
+            assert self._reference is not None
+            name = "reference" if has_blocks(self._reference) else "dense"
+        elif any(plan.ranks.values()):
+            name = "trained blocks" if plan.trained else "blocks"
+        elif plan.trained:
+            name = "trained further"
+        else:
+            name = (
+                "as given" if self._reference is not None or has_blocks(self.job.model) else "dense"
+            )
+        mixed = plan.keep_sensitive_ops_float and not any(plan.ranks.values())
+        name += f", {plan.target.precision}{' with some float' if mixed else ''}"
+        given, dense = self._macs
+        return name, (given if plan.of_reference else self.job.total(plan.ranks)) / (dense or 1)
+
+    @cached_property
+    def _macs(self) -> tuple[float, float]:
+        """Of the model that speed counts against, for one sample: as it is, and without blocks."""
+        model = self.job.model if self._reference is None else self._reference
+        example, _ = small_example(model, self._example, "example_input")
+        blocks = [layer for layer in named_layers(model).values() if isinstance(layer, CPBlock)]
+        with swapped(model, {block: block._original() for block in blocks}):
+            dense = profile(model, example).macs
+        return profile(model, example).macs / len(example), dense / len(example)
 
     def _show(self, trial: Trial) -> None:
         name, macs = self.describe(trial)
         text = f"{name}, {macs:.0%} of the MACs: {trial.cost:.2f} ms"
         if trial is not self.trials[0]:
-            text += f", loses at most {trial.measured:.3g} ({self._evaluator.unit})"
+            text += f", loses at most {trial.measured:.3g} ({self.evaluator.unit})"
         self._progress.say(text if trial.measured <= self.limit else f"{text}, which is too much")
 
     def _dense_plans(self) -> Iterator[Plan]:
-        for target in self._targets:
-            plain, mixed = Plan({}, target), Plan({}, target, keep_sensitive_ops_float=True)
+        origins = [False] if self._reference is None else [True, False]
+        for of_reference, target in itertools.product(origins, self._targets):
+            plain = Plan({}, target, of_reference=of_reference)
+            mixed = plain._replace(keep_sensitive_ops_float=True)
             if all(trial.plan != plain for trial in self.trials):
                 yield plain
             *_, trial = (trial for trial in self.trials if trial.plan in (plain, mixed))
             failed = trial.plan == plain and not trial.measured <= self.limit
             if failed and trial.cost < _CLEAR * self._leader().cost:
+                model = self.model_of(plain)
                 with self.job.as_given():
-                    sensitive = self.job.exporter.sensitive_ops(self.job.model, target)
+                    model = self.job.model if model is None else model
+                    sensitive = self.job.exporter.sensitive_ops(model, target)
                 yield from [mixed] if sensitive else []
 
     def _points(self) -> list[Point]:
         """The estimated loss of each plan with blocks, and what its blocks added to the bound."""
-        floors = {t.plan.target: self._floor(t) for t in self.trials if not self._is_blocks(t)}
+        starts = sorted(self._starts(), key=self.trials.index)
+        floors = {start.plan.target: self._floor(start) for start in starts}
         return [
             (estimated_loss(self.job, trial.plan.ranks), trial.measured - floors[trial.plan.target])
             for trial in filter(self._is_blocks, self.trials)
         ]
 
     def _floor(self, dense: Trial) -> float:
-        return max(dense.measured, self._evaluator.floor.bound)
+        return max(dense.measured, self.evaluator.floor.bound)
 
     def _block_plans(self, dense: Trial) -> Iterator[Plan]:
         """In the precision of a ``dense`` file that passed."""
@@ -182,7 +251,7 @@ class Fastest(Goal):
         menus, leading = self._menus(dense), self._leader().cost
         winning = _WORTH_A_FIT * leading
         thinnest = self._ms(dense, menus.cheapest())
-        bound, points = self._evaluator.first_guess, self._points()
+        bound, points = self.evaluator.first_guess, self._points()
         if points:
             bound = next_bound(points, room, _NEAR)
         elif bound is not None:

@@ -9,8 +9,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from frappe_compress._files import write_text
-from frappe_compress.training._curve import Curve, Point
-from frappe_compress.training._peers import Peers
+from frappe_compress.sweeps._curve import Curve, Point
+from frappe_compress.sweeps._peers import Peers
 
 
 class Ledger:

@@ -19,12 +19,11 @@ from frappe_compress.core import Forward, Reader, repeatable
 from frappe_compress.evaluation import Metric, Scorer, evaluate
 from frappe_compress.model import LayerSpec, count_parameters, profile, select, unwrap
 from frappe_compress.pipeline import FAR, compress
-from frappe_compress.training._curve import Curve, Point
-from frappe_compress.training._finetune import finetune
-from frappe_compress.training._fingerprint import fingerprint, first_fingerprint
-from frappe_compress.training._ledger import Ledger
-from frappe_compress.training._objective import Loss
-from frappe_compress.training._peers import Peers
+from frappe_compress.sweeps._curve import Curve, Point
+from frappe_compress.sweeps._fingerprint import fingerprint, first_fingerprint
+from frappe_compress.sweeps._ledger import Ledger
+from frappe_compress.sweeps._peers import Peers
+from frappe_compress.training import Loss, finetune
 
 
 def sweep(
