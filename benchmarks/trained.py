@@ -6,6 +6,7 @@ Each case's figures are kept in the output folder, and --table prints them.
 import argparse
 import copy
 import json
+import shutil
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -110,6 +111,15 @@ def call(args: argparse.Namespace, name: str, kind: str) -> dict[str, Any]:
     }
 
 
+def untrained(args: argparse.Namespace, name: str) -> Any:
+    """Without training, ResNet-18's two cases share one call if the folder has it."""
+    labelled = args.output / "resnet18_trained.json"
+    if name != "unlabelled" or not labelled.exists():
+        return in_own_process(call, args, name, "untrained")
+    shutil.copy(args.output / "resnet18_untrained.onnx", args.output / f"{name}_untrained.onnx")
+    return json.loads(labelled.read_text(encoding="utf-8"))["untrained"]
+
+
 def outside(args: argparse.Namespace, name: str, figures: dict[str, Any]) -> dict[str, Any]:
     """Add each file's time, size and score, and the dense model's score after as much training."""
     warnings.simplefilter("ignore")
@@ -170,7 +180,8 @@ def main() -> None:
     for name in args.cases or CASES:
         path = args.output / f"{name}_trained.json"
         if not args.table:
-            figures = {kind: in_own_process(call, args, name, kind) for kind in FILES[-2:]}
+            figures = {"untrained": untrained(args, name)}
+            figures["trained"] = in_own_process(call, args, name, "trained")
             figures = in_own_process(outside, args, name, figures)
             path.write_text(json.dumps(figures), encoding="utf-8")
         results[name] = json.loads(path.read_text(encoding="utf-8"))

@@ -54,9 +54,12 @@ def affordable(source: Source, needed: int, share: float, effort: float, rows: b
 
 
 def sparing(wanted: Counts, count: int) -> Counts:
-    """With most of ``count`` samples left to train on."""
+    """With most of ``count`` samples left to train on.
+
+    A winner that fails its confirmation costs another training, so plans get twice the samples.
+    """
     verdict, plan = math.ceil(CONFIRMING * count), math.ceil(CONFIRMING / 2 * count)
-    return wanted._replace(plan=min(wanted.plan, plan), verdict=min(wanted.verdict, verdict))
+    return wanted._replace(plan=min(2 * wanted.plan, plan), verdict=min(wanted.verdict, verdict))
 
 
 def divided(count: int, wanted: Counts, rows: bool, confirms: bool = False) -> tuple[int, int]:

@@ -28,7 +28,6 @@ from frappe_compress.training._soap import Soap
 _log = logging.getLogger("frappe_compress")
 _FIRST_BATCHES = 3  # from which the loss and the pace are chosen
 _SETBACK = 0.5  # if the loss has risen by this share since the start, the rate is too high
-_FOLLOWING_RATE = 0.01  # the highest with which features are distilled, of a tensor's scale
 _SLOWER = 3  # the rate is divided by this after each setback
 
 
@@ -89,10 +88,8 @@ class Finetuning(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         steps = int(self.trainer.estimated_stepping_batches)
-        follows = self._loss.feature_weight > 0  # so closely that noise can only harm
-        classifier = self._loss.task == MULTICLASS and not follows
-        share = self._pace.apply(self.model, steps, classifier) if self._pace else 0.0
-        share = min(share, _FOLLOWING_RATE) if follows else share
+        kind = self._loss.task == MULTICLASS, self._loss.feature_weight > 0
+        share = self._pace.apply(self.model, steps, *kind) if self._pace else 0.0
         groups = []
         for parameter in self.model.parameters():
             if parameter.requires_grad:

@@ -42,7 +42,7 @@ Loss = Callable[[Any, Any], Tensor]
 _log = logging.getLogger("frappe_compress")
 _TEMPERATURE = 4.0
 _LABEL_SHARE = 0.1  # of the loss, when there is a teacher too
-_FEATURES = 1.5  # the weight of their error, in units of the variance of the teacher's logits
+_FEATURES = 6.0  # the weight of their error, in units of the variance of the teacher's logits
 _ASK = "loss=, a function of (output, target)"
 
 

@@ -15,6 +15,7 @@ from torch.nn.modules.dropout import _DropoutNd
 from frappe_compress.core import Batch
 
 _FULL_RATE = 0.02  # of a tensor's scale, at the peak of the schedule
+_CAUTION = 3
 _UNIT_STEPS = 25  # a run this long peaks at the linearised step; a longer one can settle from more
 
 
@@ -58,16 +59,17 @@ class Pace:
         linearised_step_size = calm / slope if calm > 0 and 0 < slope < math.inf else math.inf
         return cls(linearised_step_size, steady=calm < noisy)
 
-    def apply(self, model: nn.Module, steps: int, classifier: bool) -> float:
+    def apply(self, model: nn.Module, steps: int, classifier: bool, follows: bool) -> float:
         """Return the peak rate as a share of each tensor's scale, and switch off noise that harms.
 
         A classifier in a strong run keeps its batch statistics and dropout, which regularise it.
+        One that ``follows`` its teacher's features is harmed by all noise, even that of steps.
         """
         rate = self.linearised_step_size * math.sqrt(steps / _UNIT_STEPS)
-        if self.steady and (rate < _FULL_RATE / 2 or not classifier):
+        if self.steady and (rate < _FULL_RATE / 2 or follows or not classifier):
             for layer in noisy_layers(model):
                 layer.training = False
-        return min(rate, _FULL_RATE)
+        return min(rate / _CAUTION, _FULL_RATE / 2) if follows else min(rate, _FULL_RATE)
 
 
 def scale(parameter: Tensor) -> float:

@@ -91,7 +91,10 @@ class FastestTrained(Fastest):
         points = [point for point in points if point[0]]
         ranks: Ranks
         if points:
-            ranks = self._menus(dense).within_loss(next_bound(points, self._drop, _NEAR))
+            bound, untrained = next_bound(points, self._drop, _NEAR), self._points()
+            if untrained and bound <= next_bound(untrained, self._drop - self._floor(dense), _NEAR):
+                return None  # such a plan should pass as it is
+            ranks = self._menus(dense).within_loss(bound)
         elif trained[-1].measured <= self.limit:  # so far, it was the model as given
             ranks = self._first_ranks(dense, self._drop - trained[-1].measured) or {}
         else:
