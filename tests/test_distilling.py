@@ -19,7 +19,7 @@ from frappe_compress.blocks import placeholder, widened
 from frappe_compress.core import Pool, Reader
 from frappe_compress.data import Batches
 from frappe_compress.sampling import Source, TrainingSet, indexed, sample
-from frappe_compress.search import _distil
+from frappe_compress.search import _distil, next_bound
 from frappe_compress.search.goals import _trained
 from frappe_compress.training._objective import Objective
 from tests.helpers import digits, macs, ranks, relative, small_cnn, unchanged
@@ -277,3 +277,9 @@ def test_the_command_trains_a_compressed_model_towards_its_reference(cli, traine
     losses = {candidate["name"]: candidate["loss"] for candidate in facts["candidates"]}
     assert losses["trained further, int8"] < losses["as given, int8"]
     assert facts["onnx_accuracy"] >= facts["dense_accuracy"] - 4
+
+
+def test_a_failed_confirmation_calls_for_a_small_step_back():
+    searched, unconfirmed = (1.0, 1.03), (0.8, 1.1)
+    bound = next_bound(_trained._rising([searched, unconfirmed]), 1.0, 0.6)
+    assert bound == pytest.approx(0.8 * 0.8 / 1.1)

@@ -12,12 +12,12 @@ from typing import Any
 
 from torch import nn
 
-from frappe_compress.search import Distiller, Plan, Ranks, Trial, estimated_loss, next_bound
+from frappe_compress.search import Distiller, Plan, Point, Ranks, Trial, estimated_loss, next_bound
 from frappe_compress.search.goals._fastest import Fastest
 
 _TRAININGS = 2  # and one more after a winner has failed its confirmation
 _LOOKS = 3  # untrained plans, to find the first one to train
-_NEAR = 0.7  # a trained plan that uses this share of the allowed loss ends the search
+_NEAR = 0.55  # a trained plan that uses this share of the allowed loss ends the search
 _CLOSE_ENOUGH = 1.3  # times more or less than the loss that training should recover from
 _WORTH_A_TRAINING = 0.94  # of the best time
 # A plan is expected to lose this many times less after a long run; a short one recovers less.
@@ -88,7 +88,7 @@ class FastestTrained(Fastest):
         if any(_NEAR * self._drop <= trial.measured <= self.limit for trial in trained):
             return None
         points = [(estimated_loss(self.job, t.plan.ranks), t.measured) for t in trained]
-        points = [point for point in points if point[0]]
+        points = _rising([point for point in points if point[0]])
         ranks: Ranks
         if points:
             bound, untrained = next_bound(points, self._drop, _NEAR), self._points()
@@ -125,6 +125,11 @@ class FastestTrained(Fastest):
             return False
         self.students.append((plan, student))
         return True
+
+
+def _rising(points: list[Point]) -> list[Point]:
+    """Without plans that measured less than a milder one, such as one that failed on new inputs."""
+    return [(x, y) for x, y in points if not any(x > other and y < lost for other, lost in points)]
 
 
 def _duration(seconds: float) -> str:
