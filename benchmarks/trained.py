@@ -29,7 +29,7 @@ CASES = {
     "resnet18": ("ResNet-18, with labels", 1.0, 1),
     "unlabelled": ("ResNet-18, without labels", 1.0, 1),
     "alexnet": ("AlexNet, with labels", 1.0, 2),
-    "dncnn": ("DnCNN", 0.15, 15),
+    "dncnn": ("DnCNN", 0.15, 40),
 }
 FILES = ("dense", "int8", "quantize_static", "untrained", "trained")
 _NOISE = 25 / 255

@@ -240,3 +240,21 @@ def test_the_sentence_compares_the_file_with_int8_alone(int8_ms, words):
     blocks = Candidate("blocks, float32", "float32", 0.5, 5.0, 0.5, True)
     result = Result("m.onnx", None, None, [dense, int8, blocks], blocks, 1.0, "points", 1)
     assert f"and {words} int8 alone, which loses too much" in result.sentence()
+
+
+@pytest.mark.slow
+def test_plans_in_int8_are_placed_by_their_loss_with_rounding(trained, tmp_path, monkeypatch):
+    loss, seen = fc.Job.loss, []
+
+    def bound(points, wanted, near):
+        seen.extend(estimate for estimate, _ in points)
+        return max(seen)
+
+    def with_rounding(job, name, rank, unit="macs"):
+        return 1e-3 * loss(job, name, rank) if unit == "macs" else 1e-4 * bool(rank)
+
+    monkeypatch.setattr(fc.Job, "loss", with_rounding)
+    monkeypatch.setattr(_fastest, "next_bound", bound)
+    monkeypatch.setattr(_fastest, "_NEAR", 2)
+    fc.fastest(trained, IMAGES, tmp_path / "m.onnx", drop=2, effort=0.25, progress=False)
+    assert seen and min(seen) >= 1e-4

@@ -154,8 +154,8 @@ class Menus:
         return {name: option.choice for name, option in zip(self._options, plan, strict=True)}
 
 
-def estimated_loss(job: Job, ranks: Mapping[str, Rank]) -> float:
-    return sum(job.loss(name, rank) for name, rank in ranks.items())
+def estimated_loss(job: Job, ranks: Mapping[str, Rank], unit: str = "macs") -> float:
+    return sum(job.loss(name, rank, unit) for name, rank in ranks.items())
 
 
 def explain(job: Job, ranks: Mapping[str, Rank], reason: str) -> None:

@@ -222,9 +222,14 @@ class Fastest(Goal):
         starts = sorted(self._starts(), key=self.trials.index)
         floors = {start.plan.target: self._floor(start) for start in starts}
         return [
-            (estimated_loss(self.job, trial.plan.ranks), trial.measured - floors[trial.plan.target])
+            (self._estimate(trial.plan), trial.measured - floors[trial.plan.target])
             for trial in filter(self._is_blocks, self.trials)
         ]
+
+    def _estimate(self, plan: Plan) -> float:
+        """As the menus of its target count it, which in int8 is with the rounding."""
+        assert plan.target is not None
+        return estimated_loss(self.job, plan.ranks, plan.target.name)
 
     def _floor(self, dense: Trial) -> float:
         return max(dense.measured, self.evaluator.floor.bound)
@@ -266,7 +271,7 @@ class Fastest(Goal):
                 return ranks
             ranks = menus.within_cost(menus.dense * winning / dense.cost)
             cause = "those that would win lose too much"
-            if estimated_loss(self.job, ranks) <= _TOO_LOSSY * bound:
+            if self._estimate(dense.plan._replace(ranks=ranks)) <= _TOO_LOSSY * bound:
                 if self._ms(dense, ranks) <= _CLEAR * leading:
                     return ranks
                 cause = "those likely to pass gain too little"

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import nn
 
-from frappe_compress.search import Distiller, Plan, Point, Ranks, Trial, estimated_loss, next_bound
+from frappe_compress.search import Distiller, Plan, Point, Ranks, Trial, next_bound
 from frappe_compress.search.goals._fastest import Fastest
 
 _TRAININGS = 2  # and one more after a winner has failed its confirmation
@@ -87,7 +87,7 @@ class FastestTrained(Fastest):
         trained = [trial for trial in self.trials if trial.plan.trained]
         if any(_NEAR * self._drop <= trial.measured <= self.limit for trial in trained):
             return None
-        points = [(estimated_loss(self.job, t.plan.ranks), t.measured) for t in trained]
+        points = [(self._estimate(t.plan), t.measured) for t in trained]
         points = _rising([point for point in points if point[0]])
         ranks: Ranks
         if points:
