@@ -99,14 +99,16 @@ class NearCopies:
         for size, patterns in by_size.items():
             common = _COMMON * np.mean(patterns, 0)
             own = _unit(np.stack(patterns) - common)
-            self._known[size] = common, own, _limit(own[:_USUAL] @ own[:_USUAL].T)
+            limit = _limit(own[:_USUAL] @ own[:_USUAL].T)
+            self._known[size] = common, torch.from_numpy(own), limit
 
     def __contains__(self, sample: Batch) -> bool:
         pattern = _pattern(sample)
         if pattern is None or len(pattern) not in self._known:
             return False
         common, own, limit = self._known[len(pattern)]
-        return bool((own @ _unit(pattern - common)).max() > limit)
+        # In torch, since its threads and numpy's would wait for each other at every sample.
+        return bool((own @ torch.from_numpy(_unit(pattern - common))).max() > limit)
 
 
 def few_distinct(groups: Sequence[int]) -> list[Doubt]:
