@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from frappe_compress.blocks import outputs_of
+from frappe_compress.core import Batch
 from frappe_compress.model import Profile, positions_needed
 from frappe_compress.sampling._source import Source
 
@@ -19,6 +20,7 @@ _MACS_TO_DRAW = 5000  # and what generating one synthetic value costs
 FEWEST, _MOST = 8, 1024
 _MOST_FOR_PLAN = 256
 CONFIRMING = 0.3  # of few inputs to a classifier, on which a limit is confirmed
+_SPARED = 20  # one in so many training samples is not missed
 VARIED = 64  # samples, however many positions each has
 _OVERSUPPLY = 2  # neighbouring positions are alike, so layers get more than they sample
 _MOST_ELEMENTS = 2**26  # of the inputs in a set that is held in memory
@@ -53,13 +55,17 @@ def affordable(source: Source, needed: int, share: float, effort: float, rows: b
     return Counts(fit, min(plan, _MOST_FOR_PLAN, held), verdict, few)
 
 
-def sparing(wanted: Counts, count: int) -> Counts:
+def sparing(wanted: Counts, count: int, example: Batch) -> Counts:
     """With most of ``count`` samples left to train on.
 
-    A winner that fails its confirmation costs another training, so plans get twice the samples.
+    A winner that fails its confirmation costs another training, and judging is cheap beside that.
+    So plans and the verdict get more samples than they otherwise would.
     """
-    verdict, plan = math.ceil(CONFIRMING * count), math.ceil(CONFIRMING / 2 * count)
-    return wanted._replace(plan=min(2 * wanted.plan, plan), verdict=min(wanted.verdict, verdict))
+    held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
+    ample = min(count // _SPARED, 2 * _MOST, held)
+    plan = min(max(2 * wanted.plan, ample), math.ceil(CONFIRMING / 2 * count))
+    verdict = min(max(wanted.verdict, ample), math.ceil(CONFIRMING * count))
+    return wanted._replace(plan=plan, verdict=verdict)
 
 
 def divided(count: int, wanted: Counts, rows: bool, confirms: bool = False) -> tuple[int, int]:

@@ -183,7 +183,7 @@ def sample(
         wanted = wanted._replace(plan=wanted.plan // 3)
     origin = source.origin
     if settings.trains and isinstance(origin, Pool) and origin.size:
-        wanted = sparing(wanted, origin.size)
+        wanted = sparing(wanted, origin.size, example)
     draw = origin.draw if isinstance(origin, Pool) else partial(like, origin)
     drawn = draw(wanted.fit + wanted.plan + wanted.verdict, settings.seed, source.joinable)
     if not source.joinable:
