@@ -15,6 +15,7 @@ from torch import nn
 import frappe_compress as fc
 from frappe_compress.backends._file import File
 from frappe_compress.cli._main import main
+from frappe_compress.evaluation import Loss
 from frappe_compress.evaluation._evaluator import ByOutputs
 from frappe_compress.pipeline._result import Candidate, Result
 from frappe_compress.search import _job, _latency
@@ -258,3 +259,19 @@ def test_plans_in_int8_are_placed_by_their_loss_with_rounding(trained, tmp_path,
     monkeypatch.setattr(_fastest, "_NEAR", 2)
     fc.fastest(trained, IMAGES, tmp_path / "m.onnx", drop=2, effort=0.25, progress=False)
     assert seen and min(seen) >= 1e-4
+
+
+@pytest.mark.slow
+def test_a_failed_confirmation_discredits_the_other_plans_too(trained, tmp_path, monkeypatch):
+    next_bound, seen = _fastest.next_bound, []
+    in_search, unseen = iter([0.0, 1.5, 3.0]), iter([2.25])
+
+    def bound(points, wanted, near):
+        seen.append([lost for _, lost in points])
+        return next_bound(points, wanted, near)
+
+    monkeypatch.setattr(ByOutputs, "loss", lambda *_: Loss(0.0, next(in_search, 0.0)))
+    monkeypatch.setattr(ByOutputs, "confirm", lambda *_: Loss(0.0, next(unseen, 0.0)))
+    monkeypatch.setattr(_fastest, "next_bound", bound)
+    fc.fastest(trained, IMAGES, tmp_path / "m.onnx", drop=2, effort=0.25, progress=False)
+    assert seen[-1] == pytest.approx([2.25, 4.5], abs=0.1)

@@ -32,6 +32,7 @@ from frappe_compress.search import (
 _FITS = 4  # in each precision
 _ROUNDS = 3  # of proposals; after the first, a winner has failed, and one more plan is fitted
 _NEAR = 0.8  # a plan that uses this share of the allowed loss ends the search
+_MOST_LUCK = 2.0
 _CLEAR = 0.97  # of the best time; a smaller gain may be an error of measurement
 _CLOSE = 1.25  # times the best time, within which files are timed again before one is chosen
 # A file this quick runs up to a sixth faster or slower each time that it is loaded.
@@ -63,6 +64,8 @@ class Fastest(Goal):
         self._example = job.exporter.example.to(job.model)
         self._progress = job.settings.progress
         self._timed_again: set[Trial] = set()
+        self._refuted: set[Trial] = set()
+        self._luck = 1.0  # how many times more the last failed winner lost on unseen inputs
         self._rounds = 0
         self._stopped = False
         (ms,) = compare([dense.timer(self._example)])
@@ -122,8 +125,15 @@ class Fastest(Goal):
         loss = self.evaluator.confirm(trial.runnable)
         if not loss.bound <= self.limit:
             trial.loss = loss
+            self._refuted.add(trial)
+            if trial.measured > 0 and math.isfinite(loss.bound):
+                self._luck = min(loss.bound / trial.measured, _MOST_LUCK)
             self._progress.say(f"On unseen inputs it may lose {loss.bound:.3g}, which is too much")
         return loss.bound
+
+    def _expected(self, trial: Trial) -> float:
+        """Its bound on the unseen inputs. If the search's flattered one plan, they flatter all."""
+        return trial.measured * (1 if trial in self._refuted else self._luck)
 
     def _is_blocks(self, trial: Trial) -> bool:
         """Whether it has blocks that the search has fitted, and has not trained."""
@@ -222,7 +232,7 @@ class Fastest(Goal):
         starts = sorted(self._starts(), key=self.trials.index)
         floors = {start.plan.target: self._floor(start) for start in starts}
         return [
-            (self._estimate(trial.plan), trial.measured - floors[trial.plan.target])
+            (self._estimate(trial.plan), self._expected(trial) - floors[trial.plan.target])
             for trial in filter(self._is_blocks, self.trials)
         ]
 

@@ -18,10 +18,10 @@ from frappe_compress.search.goals._fastest import Fastest
 _TRAININGS = 2  # and one more after a winner has failed its confirmation
 _LOOKS = 3  # untrained plans, to find the first one to train
 _NEAR = 0.55  # a trained plan that uses this share of the allowed loss ends the search
-_CLOSE_ENOUGH = 1.3  # times more or less than the loss that training should recover from
+_CLOSE_ENOUGH = 0.75, 1.1  # times the loss that training should recover from
 _WORTH_A_TRAINING = 0.94  # of the best time
 # A plan is expected to lose this many times less after a long run; a short one recovers less.
-_RECOVERY, _LONG_RUN = 2.2, 300
+_RECOVERY, _LONG_RUN = 1.9, 300
 
 
 class FastestTrained(Fastest):
@@ -78,7 +78,7 @@ class FastestTrained(Fastest):
             if all(trial.plan != dense.plan._replace(ranks=ranks) for trial in self.trials):
                 yield dense.plan._replace(ranks=ranks)
             added = self._points()[-1][1]
-            if room / _CLOSE_ENOUGH <= added <= room * _CLOSE_ENOUGH or look == _LOOKS - 1:
+            if _CLOSE_ENOUGH[0] * room <= added <= _CLOSE_ENOUGH[1] * room or look == _LOOKS - 1:
                 break
             ranks = self._next_ranks(dense, room) or ranks
         return ranks
@@ -87,7 +87,7 @@ class FastestTrained(Fastest):
         trained = [trial for trial in self.trials if trial.plan.trained]
         if any(_NEAR * self._drop <= trial.measured <= self.limit for trial in trained):
             return None
-        points = [(self._estimate(t.plan), t.measured) for t in trained]
+        points = [(self._estimate(t.plan), self._expected(t)) for t in trained]
         points = _rising([point for point in points if point[0]])
         ranks: Ranks
         if points:
