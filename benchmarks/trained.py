@@ -91,6 +91,11 @@ def case(name: str, args: argparse.Namespace) -> Case:
     return Case(model, train, inputs, inputs[:batch], partial(top1, test), {})
 
 
+def prepare(args: argparse.Namespace, name: str) -> None:
+    """Train the dense model if need be, so that its memory does not count for a call."""
+    case(name, args)
+
+
 def call(args: argparse.Namespace, name: str, kind: str) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     own, (_, drop, epochs) = case(name, args), CASES[name]
@@ -180,6 +185,7 @@ def main() -> None:
     for name in args.cases or CASES:
         path = args.output / f"{name}_trained.json"
         if not args.table:
+            in_own_process(prepare, args, name)
             figures = {"untrained": untrained(args, name)}
             figures["trained"] = in_own_process(call, args, name, "trained")
             figures = in_own_process(outside, args, name, figures)
