@@ -6,9 +6,11 @@ BIN := $(VENV)/bin
 
 install: $(VENV)/installed
 
+# OpenVINO's only other requirement is a package that reports usage.
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-deps openvino
 	touch $@
 
 # Two workers, on one thread each.

@@ -72,7 +72,8 @@ def test_frames_that_are_folded_into_the_batch(tmp_path, precision):
 
 
 def test_int8_says_what_stayed_in_float(tmp_path):
-    model = nn.Sequential(nn.Conv2d(4, 4, 3, padding=1), nn.ConvTranspose2d(4, 12, 3)).eval()
+    grouped = nn.ConvTranspose2d(4, 24, 3, groups=2)
+    model = nn.Sequential(nn.Conv2d(4, 4, 3, padding=1), grouped).eval()
     inputs = torch.randn(16, 4, 6, 6)
     with pytest.warns(UserWarning, match="75% of the MACs stay in float"):
         fc.export_onnx(model, inputs[:1], tmp_path / "m.onnx", precision="int8", calibration=inputs)

@@ -275,3 +275,21 @@ def test_a_failed_confirmation_discredits_the_other_plans_too(trained, tmp_path,
     monkeypatch.setattr(_fastest, "next_bound", bound)
     fc.fastest(trained, IMAGES, tmp_path / "m.onnx", drop=2, effort=0.25, progress=False)
     assert seen[-1] == pytest.approx([2.25, 4.5], abs=0.1)
+
+
+def test_where_int8_just_misses_the_fastest_mix_with_float_is_found(tmp_path, monkeypatch):
+    def timer(file, batch):
+        kinds = [value.data_type for value in file.graph.graph.initializer if len(value.dims) == 4]
+        return lambda: sum(3.0 if kind == onnx.TensorProto.FLOAT else 1.0 for kind in kinds)
+
+    monkeypatch.setattr(File, "timer", timer)
+    monkeypatch.setattr(_fastest, "_ROUNDS", 0)
+    layers = [nn.Conv2d(8, 8, 1, bias=False) for _ in range(16)]
+    for layer in layers:  # so each one's rounding does the same harm
+        nn.init.orthogonal_(layer.weight)
+    model, inputs, path = nn.Sequential(*layers), torch.randn(256, 8, 8, 8), tmp_path / "m.onnx"
+    alone = fc.export_onnx(model, inputs[:1], path, precision="int8", calibration=inputs).error
+    result = fc.fastest(model, inputs, path, drop=0.85 * alone, progress=False)
+    assert not result.candidates[1].passed and result.chosen.name == "dense, int8 with some float"
+    assert result.speedup > 1.3
+    assert 100 * relative(run(path, inputs), model(inputs)) <= 0.85 * alone

@@ -348,7 +348,7 @@ def with_exact_ends(path):
 @pytest.mark.parametrize("peer", ["unprepared", "unpenalised"])
 @pytest.mark.slow
 def test_blocks_survive_rounding(on_and_off, monkeypatch, tmp_path, peer):
-    monkeypatch.setattr(Exporter, "sensitive_ops", lambda *_: [])  # so that all of it is rounded
+    monkeypatch.setattr(Exporter, "floats", lambda *_: [])  # so that all of it is rounded
     model = nn.Sequential(nn.Conv2d(16, 16, 3))
     fading = torch.logspace(0, -1.5, 16)
     inputs = torch.einsum(

@@ -5,6 +5,7 @@ import itertools
 import platform
 import subprocess
 import sys
+from importlib.util import find_spec
 from types import SimpleNamespace
 
 import numpy as np
@@ -21,7 +22,8 @@ import frappe_compress as fc
 from frappe_compress import _cache
 from frappe_compress.backends import _benchmark, _clock, _heap, _target
 from frappe_compress.backends._layer_graph import layer_graph, spliced
-from frappe_compress.backends._onnxruntime import OnnxRuntime, graph_and_calls
+from frappe_compress.backends._onnxruntime import OnnxRuntime
+from frappe_compress.backends._runtime import graph_and_calls
 from frappe_compress.backends._target import Torch
 from frappe_compress.blocks import _strips
 from frappe_compress.blocks._block import placeholder
@@ -247,6 +249,10 @@ def test_a_layers_graph_does_the_layers_work(layer):
 @pytest.mark.parametrize("runtime", _benchmark.RUNTIMES)
 @pytest.mark.slow
 def test_a_summary_times_any_runtime(trained, runtime, monkeypatch):
+    if runtime.startswith("openvino") and not find_spec("openvino"):
+        pytest.skip("needs OpenVINO")
+    if runtime.endswith("bfloat16") and "bfloat16" not in _benchmark.TARGETS[runtime].precisions():
+        pytest.skip("needs a CPU with bfloat16")
     monkeypatch.setattr(_benchmark, "_MODEL_SECONDS", 0)
     table = fc.summary(
         fc.compress(trained, rank=4), torch.randn(1, 1, 8, 8), batch_size=2, runtime=runtime
@@ -295,7 +301,7 @@ def test_int8_leaves_normalisations_and_outliers_in_float(tmp_path):
 
 
 def test_int8_warns_of_a_loss_that_it_cannot_avoid(tmp_path, monkeypatch):
-    monkeypatch.setattr("frappe_compress.onnx.quantize._int8._MOST_TRIALS", 0)
+    monkeypatch.setattr("frappe_compress.backends._exporter._MOST_TRIALS", 0)
     model, inputs = nn.Sequential(nn.Conv2d(4, 4, 3)).eval(), torch.randn(32, 4, 6, 6)
     model[0].weight.data[:, 0], inputs[:, 0] = 0, 1e4
     with pytest.warns(UserWarning, match="int8 takes the file far"):

@@ -14,24 +14,33 @@ from frappe_compress._state import seeded
 from frappe_compress.backends._clock import Timer, take_turns
 from frappe_compress.backends._fingerprint import describe, device_name, machine
 from frappe_compress.backends._onnxruntime import OnnxRuntime
-from frappe_compress.backends._target import PRECISIONS, Target, Torch
+from frappe_compress.backends._openvino import OpenVino
+from frappe_compress.backends._runtime import Runtime
+from frappe_compress.backends._target import BFLOAT16, PRECISIONS, Target, Torch
 from frappe_compress.blocks import Dense, placeholder
 from frappe_compress.model import Call
-from frappe_compress.onnx import require_onnx
 
-TARGETS = {target.name: target for target in (Torch(), *map(OnnxRuntime, PRECISIONS))}
+_FOR_FILES = (*map(OnnxRuntime, PRECISIONS), *map(OpenVino, (*PRECISIONS, BFLOAT16)))
+TARGETS: dict[str, Target] = {target.name: target for target in (Torch(), *_FOR_FILES)}
 RUNTIMES = tuple(TARGETS)
 
 _YARDSTICK = (1, 64, 32, 32)  # the input of a convolution that shows how fast the machine is
 _MODEL_SECONDS = 1.5
-_METHOD = 3  # raise it when the rewrites or timers change, so that cached times are measured again
+_METHOD = 4  # raise it when the rewrites or timers change, so that cached times are measured again
 
 
 def target_named(runtime: Any) -> Target:
     check_choice(runtime, "runtime", RUNTIMES)
-    if runtime != Torch.name:
-        require_onnx(f"runtime={runtime!r}")
+    TARGETS[runtime].require(f"runtime={runtime!r}")
     return TARGETS[runtime]
+
+
+def runtime_named(runtime: Any, purpose: str) -> Runtime:
+    """In float."""
+    runtimes = {target.name: target for target in _FOR_FILES if target.name == target.runtime}
+    check_choice(runtime, "runtime", tuple(runtimes))
+    runtimes[runtime].require(purpose)
+    return runtimes[runtime]
 
 
 def compare(timers: Sequence[Timer]) -> list[float]:

@@ -6,14 +6,14 @@ import logging
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Final, Literal
 
 from torch import Tensor, nn
 
 from frappe_compress._warn import warn
 from frappe_compress.backends._file import File
-from frappe_compress.backends._onnxruntime import OnnxRuntime
-from frappe_compress.backends._target import INT8
+from frappe_compress.backends._runtime import Runtime
+from frappe_compress.backends._target import FLOAT, INT8
 from frappe_compress.core import Batch
 from frappe_compress.evaluation import TorchModel, reference_on
 from frappe_compress.fidelity import HARMLESS
@@ -21,17 +21,25 @@ from frappe_compress.model import restored
 from frappe_compress.onnx import (
     CheckedGraph,
     FreeAxes,
+    Graph,
     checked_graph,
     resized,
     with_lowest_versions,
 )
-from frappe_compress.onnx.quantize import Quantiser
-from frappe_compress.sampling import Samples
+from frappe_compress.onnx.quantize import Quantiser, Stretches
+from frappe_compress.sampling import FEWEST, Samples
 
 ROUNDING_SAMPLES = 128  # that ranges and covariances are measured on
+# What runs in int8: all but the few nodes that it harms, or those that cause a share of its loss.
+HARMLESS_OPS: Final = "harmless"
+Coverage = Literal["harmless"] | float
 
 _log = logging.getLogger("frappe_compress")
 _MUCH_FLOAT = 0.1  # share of an int8 file's MACs
+# The work of one trial of some nodes in int8, and of all trials, in MACs.
+_TRIAL_MACS, _SEARCH_MACS = 3e10, 8e11
+_MACS_TO_LOAD = 1000  # a weight
+_MOST_TRIALS = 25
 
 
 class Exporter:
@@ -47,16 +55,15 @@ class Exporter:
             self.has_other_sizes = any(_sizes(batch) != _sizes(example) for batch in drawn)
         self._any_size = any_size
         self._axes: FreeAxes | None = None
-        self._known: dict[str, Any] = {}
+        self._known: dict[Any, Any] = {}
 
-    def build(self, model: nn.Module, target: OnnxRuntime, keep_sensitive_ops_float: bool) -> File:
+    def build(self, model: nn.Module, target: Runtime, coverage: Coverage = 1.0) -> File:
         checked = self._checked(model)
         if target.precision != INT8:
-            proto = with_lowest_versions(target.lay_out(checked.graph).to_proto())
-            checked.check(proto)
+            proto = with_lowest_versions(self._laid_out(model, target).to_proto())
             return File(proto, target, checked.output)
         quantiser = self._quantiser(model, target)
-        floats = self.sensitive_ops(model, target) if keep_sensitive_ops_float else []
+        floats = self.floats(model, target, coverage)
         graph = quantiser.graph([node for node in quantiser.nodes if node not in floats])
         assert self._axes is not None
         others = self._axes.other_sides() if self._any_size else []
@@ -66,7 +73,7 @@ class Exporter:
     def forget(self) -> None:
         self._known = {}
 
-    def _memo(self, model: nn.Module) -> dict[str, Any]:
+    def _memo(self, model: nn.Module) -> dict[Any, Any]:
         """What is known of the last model, since its files share their steps."""
         modules = list(model.modules())
         if self._known.get("modules") != modules:
@@ -81,12 +88,17 @@ class Exporter:
         known["graph"] = graph = known.get("graph") or checked_graph(model, self._axes)
         return graph
 
-    def _quantiser(self, model: nn.Module, target: OnnxRuntime) -> Quantiser:
+    def _laid_out(self, model: nn.Module, target: Runtime) -> Graph:
+        checked = self._checked(model)
+        graph = target.lay_out(checked.graph, self.example)
+        proto = with_lowest_versions(graph.to_proto())
+        checked.check(target.at(FLOAT).load(proto), target.runtime)
+        return graph
+
+    def _quantiser(self, model: nn.Module, target: Runtime) -> Quantiser:
         known = self._memo(model)
         if "quantiser" not in known:
-            checked = self._checked(model)
-            graph = target.lay_out(checked.graph)
-            checked.check(graph.to_proto())
+            graph = self._laid_out(model, target)
             batches = first = [self.example.to(model)]
             if self.samples is not None:
                 drawn = self.samples.fit[:ROUNDING_SAMPLES]
@@ -97,26 +109,47 @@ class Exporter:
         quantiser: Quantiser = known["quantiser"]
         return quantiser
 
-    def sensitive_ops(self, model: nn.Module, target: OnnxRuntime) -> list[str]:
-        """The nodes that rounding harms."""
+    def floats(self, model: nn.Module, target: Runtime, coverage: Coverage) -> list[str]:
+        """The nodes of an int8 file that stay in float."""
+        if coverage == 1 or self.samples is None:
+            return []
         known = self._memo(model)
-        if "sensitive" not in known and self.samples is not None:
-            reference = reference_on(TorchModel(model), self.samples.checks(), self.samples.judge)
-            known["sensitive"] = self._quantiser(model, target).harmful_nodes(
-                lambda graph: reference.compare(File(graph, target).answer).loss, HARMLESS
+        if coverage not in known:
+            stretches = known.get("stretches") or self._stretches(model, target, self.samples)
+            known["stretches"] = stretches
+            known[coverage] = (
+                stretches.harmful(HARMLESS)
+                if coverage == HARMLESS_OPS
+                else stretches.leaving(coverage)
             )
-        return list(known.get("sensitive", ()))
+        return list(known[coverage])
+
+    def _stretches(self, model: nn.Module, target: Runtime, samples: Samples) -> Stretches:
+        """The dearer the model, the fewer inputs and trials it gets."""
+        each = max(samples.source.profile.macs / len(samples.source.example), 1)
+        least = FEWEST if samples.judge.meaning.classes and each < _TRIAL_MACS / 2 else 1
+        drawn = (samples.plan or samples.fit)[: samples.few]
+        drawn = drawn[: max(int(_TRIAL_MACS / each), least)]
+        work = each * len(drawn) + _MACS_TO_LOAD * sum(map(Tensor.numel, model.parameters()))
+        reference = reference_on(TorchModel(model), list(samples.batches(drawn)), samples.judge)
+        return Stretches(
+            self._quantiser(model, target),
+            lambda graph: reference.compare(File(graph, target).answer).loss,
+            min(int(_SEARCH_MACS / work), _MOST_TRIALS),
+        )
 
     def tell_of_floats(self, model: nn.Module, file: File) -> None:
-        share = self._quantiser(model, file.target).float_share(file.graph)
+        share = self._quantiser(model, file.target).float_share(
+            file.target.integer_operands(file.graph)
+        )
         text = f"{share:.0%} of the MACs stay in float"
         if file.floats:
-            text += f", such as {', '.join(file.floats)}, which rounding harms"
+            text += f", such as {', '.join(file.floats[:8])}, which rounding harms"
         _log.info("%s", text)
         if share > _MUCH_FLOAT:
             warn(
-                f"{text}, so the int8 file gains less time. onnxruntime has no int8 kernel for "
-                "transposed convolutions or for products of two activations"
+                f"{text}, so the int8 file gains less time. Products of two activations stay in "
+                "float, and so do some transposed convolutions"
             )
 
 

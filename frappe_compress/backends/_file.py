@@ -14,10 +14,10 @@ from torch import Tensor, nn
 
 from frappe_compress._files import PathLike, write_bytes
 from frappe_compress.backends._clock import Timer
-from frappe_compress.backends._onnxruntime import OnnxRuntime
+from frappe_compress.backends._runtime import Runtime
 from frappe_compress.core import Answer, Batch, comparable, from_values, map_tensors
 from frappe_compress.evaluation import shuffled
-from frappe_compress.onnx import Session
+from frappe_compress.onnx import Run
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -41,7 +41,7 @@ class File:
     """
 
     graph: ModelProto
-    target: OnnxRuntime
+    target: Runtime
     example_output: Any = None
     floats: tuple[str, ...] = ()
     resizings: Sequence[Callable[[Batch], Batch]] = ()
@@ -49,15 +49,15 @@ class File:
     is_trained: bool = False
 
     @cached_property
-    def session(self) -> Session:
+    def _loaded(self) -> Run:
         return self.target.load(self.graph)
 
     def unload(self) -> None:
-        vars(self).pop("session", None)
+        vars(self).pop("_loaded", None)
 
     def _run(self, batch: Batch) -> list[Tensor]:
         try:
-            tensors = self.session.run(batch)
+            tensors = self._loaded(batch)
         except Exception as error:
             cause = " ".join(str(error).split())[:200]
             raise ValueError(
@@ -95,6 +95,8 @@ class File:
         return self.target.timer(self.graph, batch)
 
     def content(self, metadata: Mapping[str, Any] | None = None) -> bytes:
+        if self.target.config():
+            metadata = {**(metadata or {}), f"{self.target.runtime}_config": self.target.config()}
         graph = copy.deepcopy(self.graph) if metadata else self.graph
         for key, value in as_properties(metadata).items():
             graph.metadata_props.add(key=key, value=value)

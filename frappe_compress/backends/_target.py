@@ -17,7 +17,8 @@ from frappe_compress.blocks import Dense
 from frappe_compress.core import Batch
 from frappe_compress.model import Call, swapped
 
-FLOAT, INT8 = PRECISIONS = ("float32", "int8")
+FLOAT, INT8 = PRECISIONS = ("float32", "int8")  # of a file
+BFLOAT16 = "bfloat16"  # in which a runtime may run a float file
 
 Around = Callable[[], Any]  # gives a context that a model must be in whenever it runs
 
@@ -27,6 +28,9 @@ class Target(ABC):
 
     name: str
     precision: str
+
+    def require(self, purpose: str) -> None:  # noqa: B027
+        """Raise unless this machine has it."""
 
     @abstractmethod
     def version(self) -> str: ...

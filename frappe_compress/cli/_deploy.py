@@ -14,13 +14,12 @@ import frappe_compress as fc
 from frappe_compress._progress import Progress
 from frappe_compress._settings import Settings
 from frappe_compress._table import megabytes
-from frappe_compress.backends import INT8, File
+from frappe_compress.backends import INT8, File, Runtime, runtime_named
 from frappe_compress.cli._data import picture_facts
 from frappe_compress.cli._keeping import report_on_failure, save_on_failure
 from frappe_compress.cli._task import Task
 from frappe_compress.core import answer_on
 from frappe_compress.fidelity import Fidelity
-from frappe_compress.onnx import require_onnx
 from frappe_compress.pipeline import Options, Outcome, Result, find_fastest, make_file
 from frappe_compress.sampling import Given
 
@@ -32,22 +31,22 @@ def settings_of(args: Namespace) -> Settings:
     return Settings(form, "als", args.seed, args.effort, Progress(True), args.outputs, any_size)
 
 
-def search_for(args: Namespace, task: Task, **more: Any) -> Outcome:
+def search_for(args: Namespace, task: Task, runtime: str, **more: Any) -> Outcome:
     data = task.require("--drop")
     limit = fc.Tolerance(args.drop, data.validation, task.metric)
     example = task.example.repeated(args.latency or 1)
     given = Given(task.calibration(args.samples, bool(args.epochs)), example, task.forward)
     options = Options(
-        args.epochs or 0, task.reference, metadata(args, task), loss=task.loss, **more
+        args.epochs or 0, task.reference, metadata(args, task), runtime, loss=task.loss, **more
     )
     return find_fastest(task.model, given, args.output, limit, settings_of(args), options)
 
 
 def run_fastest(args: Namespace) -> tuple[str, Any]:
-    require_onnx("fastest")
+    runtime_named(args.runtime, "fastest")
     task = Task(args)
     dense_score = task.first_score()
-    result, file, _ = search_for(args, task)
+    result, file, _ = search_for(args, task, args.runtime)
     with save_on_failure(result.model, args.output):
         result.chosen.save(args.output)
     with report_on_failure(args.output, result.fidelity):
@@ -65,6 +64,8 @@ def _describe(
         "output": str(args.output),
         "speedup": result.speedup,
         "precision": result.precision,
+        "runtime": result.runtime,
+        "config": result.config,
         "fidelity": asdict(result.fidelity),
         "candidates": [asdict(candidate) for candidate in result.candidates],
         "data": task.require("fastest").origin,
@@ -82,12 +83,12 @@ def _describe(
 
 
 def run_export(args: Namespace) -> tuple[str, Any]:
-    require_onnx("export")
+    target = runtime_named(args.runtime, "export").at(args.precision)
     task = Task(args)
     if args.precision == INT8:
         task.require("int8")
     score = task.first_score()
-    file, rounding = export(args, task, task.model, args.precision)
+    file, rounding = export(args, task, task.model, target)
     text, facts = write(args, task, task.model, file, rounding)
     if score is not None:
         facts["accuracy"] = score
@@ -96,14 +97,14 @@ def run_export(args: Namespace) -> tuple[str, Any]:
 
 
 def export(
-    args: Namespace, task: Task, model: nn.Module, precision: str, samples: Any = None
+    args: Namespace, task: Task, model: nn.Module, target: Runtime, samples: Any = None
 ) -> tuple[File, Fidelity | None]:
     """The file, and for int8 how closely it follows ``model``."""
     _log.info("exporting")
-    if samples is None and precision == INT8:
+    if samples is None and target.precision == INT8:
         samples = task.calibration()
     options = task.forward, args.any_size, args.outputs
-    return make_file(model, task.example, precision, samples, *options)
+    return make_file(model, task.example, target, samples, *options)
 
 
 def write(
@@ -116,8 +117,9 @@ def write(
     file.save(args.output, metadata(args, task))
     facts: dict[str, Any] = {"output": str(args.output), "largest_difference": difference}
     facts["bytes"] = args.output.stat().st_size
+    runtime = file.target.runtime
     if rounding is None:
-        text = f"Saved {args.output}; onnxruntime and torch differ by at most {difference:.1e}."
+        text = f"Saved {args.output}; {runtime} and torch differ by at most {difference:.1e}."
     else:
         text = f"Saved {args.output} in int8."
         if args.command == "export":
@@ -127,7 +129,7 @@ def write(
     if task.scored:
         _log.info("scoring the file on the test split")
         facts["onnx_accuracy"] = task.score(file)
-        text += f"\nTest {task.name} in onnxruntime: {task.show(facts['onnx_accuracy'])}"
+        text += f"\nTest {task.name} in {runtime}: {task.show(facts['onnx_accuracy'])}"
         text += task.test_caveat
     return text, facts
 

@@ -14,7 +14,7 @@ from torch import nn
 
 import frappe_compress as fc
 from frappe_compress._state import plain_tensors
-from frappe_compress.backends import INT8, File, OnnxRuntime, Torch
+from frappe_compress.backends import File, OnnxRuntime, Runtime, Torch, target_named
 from frappe_compress.blocks import CPBlock
 from frappe_compress.cli._deploy import export, search_for, settings_of, write
 from frappe_compress.cli._keeping import report_on_failure, save_on_failure
@@ -56,10 +56,11 @@ class _Saved(NamedTuple):
 def run_compress(args: Namespace) -> tuple[str, Any]:
     onnx = args.output.suffix.lower() == ".onnx"
     _check_options(args, onnx)
-    precision = args.precision or (
-        "int8" if onnx and args.runtime == OnnxRuntime(INT8).name else "float32"
-    )
-    runtime = OnnxRuntime(precision).name if onnx else args.runtime or Torch.name
+    timed_in = target_named(args.runtime or Torch.name)
+    target = timed_in if onnx and isinstance(timed_in, Runtime) else OnnxRuntime()
+    precision = args.precision or target.precision
+    target = target.at(precision)
+    runtime = target.name if onnx else timed_in.name
     task = Task(args)
     if args.epochs or precision == "int8":
         task.require("--epochs" if args.epochs else "int8")
@@ -67,7 +68,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
     searched = None
     samples: Samples | None
     if onnx and args.drop is not None:
-        searched = search_for(args, task, layer=args.layer, precisions=[precision])
+        searched = search_for(args, task, target.runtime, layer=args.layer, precisions=[precision])
         dense, model, samples = task.model, searched.result.model, searched.samples
     else:
         dense, model = copy.deepcopy(task.model), task.model
@@ -78,7 +79,7 @@ def run_compress(args: Namespace) -> tuple[str, Any]:
         if searched is not None:
             saved = _save_searched(args, task, searched)
         elif onnx:
-            saved = _save_exported(args, task, model, dense, precision, samples)
+            saved = _save_exported(args, task, model, dense, target, samples)
         else:
             fc.save(model, args.output)
             saved = _Saved(f"Saved {args.output}", {"output": str(args.output)}, fidelity(model))
@@ -125,11 +126,11 @@ def _save_exported(
     task: Task,
     model: nn.Module,
     dense: nn.Module,
-    precision: str,
+    target: Runtime,
     samples: Samples | None,
 ) -> _Saved:
     found = fidelity(model)
-    file, rounding = export(args, task, model, precision, samples)
+    file, rounding = export(args, task, model, target, samples)
     if rounding is not None:
         found = _verdict_on(file, args, task, model, dense, samples)
     return _Saved(*write(args, task, model, file, rounding), found)
@@ -216,7 +217,7 @@ def _verdict_on(
 def _timed_as(result: Result, table: fc.Summary) -> fc.Summary:
     """The table with the times of the files that the search made."""
     total = replace(table.total, dense_ms=result.candidates[0].ms, ms=result.chosen.ms)
-    return replace(table, total=total, batch_size=result.batch_size, runtime=OnnxRuntime().name)
+    return replace(table, total=total, batch_size=result.batch_size, runtime=result.runtime)
 
 
 def _last_word(output: Path, table: fc.Summary) -> str:

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from frappe_compress import __version__
 
 _PRECISIONS = ("float32", "int8")
+_RUNTIMES = ("onnxruntime", "openvino")
 _LAYER = "name or glob, or '!name' to leave out; repeatable"
 
 
@@ -139,6 +140,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="WEIGHTS",
         help="the original's, if --weights are already compressed or trained further",
     )
+    _runtime(sub)
     _work(sub, "the batch size to time at (default: 1)")
     _any_size(sub)
     _save_weights(sub)
@@ -209,13 +211,14 @@ def parser() -> argparse.ArgumentParser:
 
     sub = command(
         "export",
-        "write a model as ONNX, and check it in onnxruntime",
+        "write a model as ONNX, and check it in its runtime",
         "models:resnet20 --weights small.safetensors --data cifar10 -o small.onnx",
     )
     _model_and_data(sub, "the .onnx file to write")
     sub.add_argument(
         "--precision", choices=_PRECISIONS, default="float32", help="int8 needs --data"
     )
+    _runtime(sub)
     _any_size(sub)
 
     sub = command(
@@ -279,10 +282,19 @@ def _model_and_data(sub: Any, output: str) -> None:
     )
 
 
+def _runtime(sub: Any) -> None:
+    sub.add_argument(
+        "--runtime",
+        choices=_RUNTIMES,
+        default=_RUNTIMES[0],
+        help="where the file will run (default: %(default)s)",
+    )
+
+
 def _timing(sub: Any, runtime: str | None, batch: str) -> None:
     sub.add_argument(
         "--runtime",
-        choices=("torch", "onnxruntime", "onnxruntime-int8"),
+        choices=("torch", *_RUNTIMES, *(f"{name}-int8" for name in _RUNTIMES)),
         default=runtime,
         help=f"where time is measured (default: {runtime or 'that of the output file'})",
     )

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 import frappe_compress as fc
 from frappe_compress._table import as_text, megabytes
-from frappe_compress.backends import File, OnnxRuntime, Target, Torch, compare
+from frappe_compress.backends import FLOAT, File, Runtime, Target, compare, target_named
 from frappe_compress.cli._deploy import settings_of
 from frappe_compress.cli._task import Task
 from frappe_compress.core import Batch, output_tensors
@@ -38,7 +38,8 @@ def run_tradeoff(args: Namespace) -> tuple[str, Any]:
     example = task.example.repeated(args.latency or 1)
     calibration = task.calibration(args.samples)
     given = Given(calibration, example, task.forward)
-    target = Torch() if args.runtime == Torch.name else OnnxRuntime()
+    target = target_named(args.runtime)
+    target = target.at(FLOAT) if isinstance(target, Runtime) else target
     with eval_context(task.model, args.seed) as model:
         inputs = inputs_for(model, Needs(), given)
         with open_job(model, args.layer, fc.Frappe(), inputs, settings_of(args)) as job:

@@ -151,7 +151,7 @@ def _compete(scores: Tensor, inputs: str) -> bool:
 def _are_normalised(scores: Tensor) -> bool:
     """Embeddings often have the same length for every input."""
     lengths = scores.norm(dim=1)
-    return bool(lengths.std() <= 0.01 * lengths.mean())
+    return len(lengths) > 1 and bool(lengths.std() <= 0.01 * lengths.mean())
 
 
 def _have_unlike_scales(scores: Tensor) -> bool:

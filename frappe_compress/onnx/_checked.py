@@ -17,7 +17,7 @@ from frappe_compress.onnx._conditions import witnesses
 from frappe_compress.onnx._graph import Graph
 from frappe_compress.onnx._portable import with_lowest_versions
 from frappe_compress.onnx._resize import round_as_torch
-from frappe_compress.onnx._session import Session, name_outputs
+from frappe_compress.onnx._session import Run, Session, name_outputs
 from frappe_compress.onnx._trace import Trace, trace
 
 if TYPE_CHECKING:
@@ -43,14 +43,13 @@ class CheckedGraph:
     cases: list[Case]
     output: Any  # the model's, for the smallest batch
 
-    def check(self, proto: ModelProto) -> None:
-        session = _session(proto)
+    def check(self, run: Run, runtime: str) -> None:
         for case in self.cases:
-            fault = case.fault(session.run(case.batch))
+            fault = case.fault(run(case.batch))
             if fault is not None:
                 raise ValueError(
                     f"the graph is wrong on {case.batch.describe()} once it is laid out for "
-                    f"speed: {fault}"
+                    f"{runtime}: {fault}"
                 )
 
 

@@ -129,6 +129,15 @@ class Graph:
         name = self.new_name(f"{kind}_{output}")
         return helper.make_node(kind, list(inputs), [output], name, **attributes)
 
+    def append(self, kind: str, inputs: Iterable[str], output: str = "", **attributes: Any) -> str:
+        """Add a node at the end, and return the name of its output."""
+        output = output or self.new_name(kind.lower())
+        self.nodes.append(self.new_node(kind, inputs, output, **attributes))
+        return output
+
+    def integers(self, *values: int) -> str:
+        return self.new_constant("integers", np.array(values, np.int64))
+
     def replace(self, old: Node, new: Iterable[Node]) -> None:
         place = next(place for place, node in enumerate(self.nodes) if node is old)
         self.nodes[place : place + 1] = new

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import os
-import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
@@ -15,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from frappe_compress._files import replacing
 from frappe_compress._state import in_eval, seeded
 from frappe_compress.core import Batch, comparable, leaves
 
 if TYPE_CHECKING:
     from onnx import ModelProto
+
+Run = Callable[[Batch], list[Tensor]]  # a graph that a runtime has loaded
 
 
 def has_onnx() -> bool:
@@ -96,25 +95,6 @@ def feed(names: list[str], batch: Batch) -> dict[str, np.ndarray]:
     parts = (torch.view_as_real(value) if value.is_complex() else value for value in tensors)
     arrays = (value.detach().cpu().contiguous().numpy() for value in parts)
     return dict(zip(names, arrays, strict=True))
-
-
-def integer_operands(graph: ModelProto) -> set[str]:
-    """What the integer kernels read, once onnxruntime has fused all that it can."""
-    import onnx
-    import onnxruntime
-
-    settings = onnxruntime.SessionOptions()
-    settings.log_severity_level = 4
-    settings.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
-    with tempfile.TemporaryDirectory() as folder:
-        settings.optimized_model_filepath = os.path.join(folder, "fused.onnx")
-        source = graph.SerializeToString()
-        with replacing(settings.optimized_model_filepath) as scratch:
-            scratch.write_bytes(source)  # onnxruntime would not say that the disk is full
-        onnxruntime.InferenceSession(source, settings, ["CPUExecutionProvider"])
-        nodes = onnx.load(settings.optimized_model_filepath).graph.node
-    kernels = ("QLinear", "QGemm", "MatMulInteger", "ConvInteger", "DynamicQuantizeMatMul")
-    return {name for node in nodes if node.op_type.startswith(kernels) for name in node.input}
 
 
 class Session(nn.Module):

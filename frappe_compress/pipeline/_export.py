@@ -14,19 +14,21 @@ from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors, seeded
 from frappe_compress._warn import warn
 from frappe_compress.backends import (
+    HARMLESS_OPS,
     INT8,
     PRECISIONS,
     ROUNDING_SAMPLES,
     Exporter,
     File,
-    OnnxRuntime,
+    Runtime,
     as_properties,
+    runtime_named,
 )
 from frappe_compress.core import Forward, Pool, Reader, outputs_on
 from frappe_compress.evaluation import TorchModel, verdict
 from frappe_compress.fidelity import Fidelity
 from frappe_compress.model import decided_outputs, float_copy, float_dtypes, restored, unwrap
-from frappe_compress.onnx import check_fits_a_file, check_stateless, require_onnx
+from frappe_compress.onnx import check_fits_a_file, check_stateless
 from frappe_compress.sampling import Samples, Source, sample
 
 
@@ -36,6 +38,7 @@ def export_onnx(
     path: PathLike,
     *,
     precision: str = "float32",
+    runtime: str = "onnxruntime",
     calibration: Any = None,
     forward: Forward | None = None,
     any_size: bool = False,
@@ -52,6 +55,8 @@ def export_onnx(
     precision
         ``"int8"`` writes a standard quantise/dequantise graph. Operations that rounding would ruin
         stay in float.
+    runtime
+        Or ``"openvino"``. The file is laid out for it and checked in it.
     calibration
         Inputs, as for ``compress``, which ``"int8"`` needs to measure the ranges of values.
     forward
@@ -79,10 +84,10 @@ def export_onnx(
     as_properties(metadata)
     if precision == "int8" and calibration is None:
         raise ValueError("precision='int8' needs calibration=, some real inputs")
-    require_onnx("ONNX export")
+    target = runtime_named(runtime, "ONNX export").at(precision)
     check_destination(path)
     file, fidelity = make_file(
-        model, example_input, precision, calibration, forward, any_size, outputs
+        model, example_input, target, calibration, forward, any_size, outputs
     )
     file.save(path, metadata)
     return fidelity
@@ -91,7 +96,7 @@ def export_onnx(
 def make_file(
     model: nn.Module,
     example_input: Any,
-    precision: str,
+    target: Runtime,
     calibration: Any,
     forward: Forward | None,
     any_size: bool,
@@ -104,14 +109,14 @@ def make_file(
     if dtypes & {torch.bfloat16, torch.float64}:  # onnxruntime has few kernels for them
         with plain_tensors():
             inner = float_copy(inner)
-    elif precision == INT8 and dtypes - {torch.float32}:
+    elif target.precision == INT8 and dtypes - {torch.float32}:
         raise ValueError("precision='int8' needs a float32 model; call model.float() first")
     with seeded(0), plain_tensors(), in_eval(inner), restored(inner) as start:
         example = Reader(inner, forward, "example_input").example(example_input)
         start.restore()
         check_stateless(inner, example)
-        if precision != INT8:
-            return Exporter(example, any_size).build(inner, OnnxRuntime(), False), None
+        if target.precision != INT8:
+            return Exporter(example, any_size).build(inner, target), None
         samples = calibration
         if not isinstance(samples, Samples):
             reader = Reader(inner, forward, "calibration", example=example)
@@ -123,7 +128,7 @@ def make_file(
         samples = samples.for_files(inner)
         start.restore()
         exporter = Exporter(example, any_size, samples)
-        file = exporter.build(inner, OnnxRuntime(INT8), keep_sensitive_ops_float=True)
+        file = exporter.build(inner, target, HARMLESS_OPS)
         exporter.tell_of_floats(inner, file)
         fidelity = verdict(file, TorchModel(inner), samples, file.resizings)
     if fidelity.poor:

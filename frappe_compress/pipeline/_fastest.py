@@ -17,12 +17,19 @@ from frappe_compress._progress import Progress
 from frappe_compress._settings import Settings
 from frappe_compress._state import in_eval, plain_tensors
 from frappe_compress._warn import warn
-from frappe_compress.backends import PRECISIONS, File, OnnxRuntime, as_properties, device_of
+from frappe_compress.backends import (
+    File,
+    OnnxRuntime,
+    Runtime,
+    as_properties,
+    device_of,
+    runtime_named,
+)
 from frappe_compress.blocks import has_blocks
 from frappe_compress.core import Batch, Forward, outputs_on
 from frappe_compress.evaluation import TorchModel, verdict
 from frappe_compress.model import LayerSpec, float_copy, restored, set_fidelity, unwrap
-from frappe_compress.onnx import check_stateless, require_onnx
+from frappe_compress.onnx import check_stateless
 from frappe_compress.pipeline._compress import (
     commit_swap,
     eval_context,
@@ -54,8 +61,9 @@ class Options:
     epochs: int = 0
     reference: nn.Module | None = None
     metadata: Mapping[str, Any] | None = None
+    runtime: str = OnnxRuntime.runtime
     layer: LayerSpec = None
-    precisions: Collection[str] = PRECISIONS
+    precisions: Collection[str] | None = None
     loss: Any = None
 
     def __post_init__(self) -> None:
@@ -63,6 +71,10 @@ class Options:
         if self.reference is not None:
             check_model(self.reference, "reference")
         as_properties(self.metadata)
+
+    @property
+    def target(self) -> Runtime:
+        return runtime_named(self.runtime, "fastest")
 
 
 class Outcome(NamedTuple):
@@ -81,6 +93,7 @@ def fastest(
     metric: Any = None,
     epochs: int = 0,
     reference: nn.Module | None = None,
+    runtime: str = "onnxruntime",
     example_input: Any = None,
     forward: Forward | None = None,
     outputs: str | None = None,
@@ -93,7 +106,7 @@ def fastest(
     """Write the fastest ONNX file that loses at most ``drop``, and leave ``model`` as it is.
 
     It weighs the dense model and blocks, each in float and in int8. Every candidate is a real file,
-    timed in onnxruntime on this machine with torch's number of threads. The winner is confirmed on
+    timed in ``runtime`` on this machine with torch's number of threads. The winner is confirmed on
     inputs that the search never saw, and the dense float file always qualifies.
     After an exception, any earlier file at ``path`` is as it was.
 
@@ -110,6 +123,9 @@ def fastest(
     reference
         The original, if ``model`` is already compressed or trained further. Loss and speed then
         count against it, and it is the teacher.
+    runtime
+        Or ``"openvino"``, where bfloat16 competes too if the CPU has it. Files are laid out for it,
+        and timed and judged in it. The result's ``config`` has the settings to load the file with.
     example_input
         The batch that is timed. By default it is one calibration sample.
     forward, outputs, effort, seed
@@ -129,7 +145,7 @@ def fastest(
         seed=seed, effort=effort, progress=Progress(progress), outputs=outputs, any_size=any_size
     )
     given = Given(calibration, example_input, forward)
-    options = Options(epochs, reference, metadata)
+    options = Options(epochs, reference, metadata, runtime)
     result = find_fastest(model, given, path, limit, settings, options).result
     result.chosen.save(path)
     return result
@@ -147,7 +163,7 @@ def find_fastest(
     check_model(model)
     if given.calibration is None:
         raise ValueError("fastest needs calibration, some real inputs")
-    require_onnx("fastest")
+    target = options.target
     check_destination(path)
     settings = replace(settings, trains=bool(options.epochs))
     with plain_tensors():
@@ -209,6 +225,7 @@ def find_fastest(
         unit=evaluator.unit,
         batch_size=len(exporter.example),
         notes=tuple(goal.notes),
+        runtime=target.runtime,
     )
     return Outcome(result, file, samples)
 
@@ -234,9 +251,9 @@ def _goal(
     original = job.model if reference is None else reference
     data = training_set(job, given, limit) if options.epochs else None
     with job.as_given():
-        dense = job.exporter.build(original, OnnxRuntime(), False)
+        dense = job.exporter.build(original, options.target)
     evaluator = limit._evaluator(job, dense, job.exporter.samples)
-    targets = list(map(OnnxRuntime, options.precisions))
+    targets = list(map(options.target.at, options.precisions or options.target.precisions()))
     if data is None:
         return Fastest(job, dense, evaluator, limit.drop, targets, reference)
     distiller = Distiller(job, original, data, options.epochs, device, options.loss)
@@ -267,4 +284,5 @@ def _candidate(goal: Fastest, trial: Trial, options: Options) -> Candidate:
     file, passed = trial.runnable, trial.measured <= goal.limit
     assert isinstance(file, File) and trial.loss is not None
     figures = macs, trial.cost, trial.loss.estimate, passed, trial.measured
-    return Candidate(name, file.target.precision, *figures).holding(file.content(options.metadata))
+    candidate = Candidate(name, file.target.precision, *figures, config=file.target.config())
+    return candidate.holding(file.content(options.metadata))

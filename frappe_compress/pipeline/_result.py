@@ -34,6 +34,8 @@ class Candidate:
         Whether ``bound``, the most that it is likely to lose, is within what was allowed.
     bytes
         The size of its file.
+    config
+        The runtime's settings with which it was timed and judged.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Candidate:
     passed: bool
     bound: float = 0.0
     bytes: int = 0
+    config: dict[str, str] = field(default_factory=dict, hash=False)
 
     def holding(self, content: builtins.bytes) -> Candidate:
         """With its file, which is no field, so that ``asdict`` gives only figures."""
@@ -83,6 +86,12 @@ class Result:
     unit: str
     batch_size: int
     notes: tuple[str, ...] = ()
+    runtime: str = "onnxruntime"
+
+    @property
+    def config(self) -> dict[str, str]:
+        """The settings to load the file with in its ``runtime``."""
+        return self.chosen.config
 
     @property
     def precision(self) -> str:
@@ -99,6 +108,11 @@ class Result:
         return self.candidates[0].ms / self.chosen.ms
 
     def sentence(self) -> str:
+        settings = ", ".join(f"{key}={value}" for key, value in self.config.items())
+        advice = f" Load it in {self.runtime} with {settings}." if settings else ""
+        return self._outcome() + advice
+
+    def _outcome(self) -> str:
         kind, _, _ = self.candidates[0].name.partition(",")
         first = _FIRST[kind]
         if self.is_dense_float:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _BARS = 12
 _UNTIMED = "Time was not measured. For that, pass batch_size= to summary, or --latency."
-_CANDIDATES = "Each point is a real file, timed in onnxruntime and judged on the search's inputs."
+_CANDIDATES = "Each point is a real file, timed in its runtime and judged on the search's inputs."
 _CHANGES = ["", "before", "after", "change"]
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">

@@ -83,7 +83,7 @@ def plot_candidates(result: Result) -> Figure:
     for candidate in result.candidates:
         kinds[candidate.name].append(candidate)
     for name, group in kinds.items():
-        colour = _ORANGE if group[0].precision == "int8" else _BLUE
+        colour = {"int8": _ORANGE, "bfloat16": _PICKS[0]}.get(group[0].precision, _BLUE)
         marker, size = _MARKERS.get(name.partition(",")[0], ("s", 6))
         times, losses = [each.ms for each in group], [each.loss for each in group]
         axes.plot(times, losses, marker, color=colour, ms=size, label=name)

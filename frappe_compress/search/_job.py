@@ -15,7 +15,16 @@ from frappe_compress._checks import check_choice, check_rank
 from frappe_compress._memory import release_memory
 from frappe_compress._settings import FORMS, Settings
 from frappe_compress._state import plain_tensors
-from frappe_compress.backends import INT8, RUNTIMES, Exporter, OnnxRuntime, Target, target_named
+from frappe_compress.backends import (
+    INT8,
+    RUNTIMES,
+    TARGETS,
+    Coverage,
+    Exporter,
+    Runtime,
+    Target,
+    target_named,
+)
 from frappe_compress.blocks import Choice, CPBlock, Dense
 from frappe_compress.core import Reader
 from frappe_compress.evaluation import Runnable, TorchModel, draw_own, reference_on
@@ -118,15 +127,12 @@ class Job:
     def loss(self, name: str, rank: Rank, unit: str = "macs") -> float:
         """An estimate of ``fidelity(...).loss`` with only this layer replaced. They roughly add up.
 
-        Without inputs it is the relative squared error of the weight. With the unit
+        Without inputs it is the relative squared error of the weight. With a unit such as
         ``"onnxruntime-int8"``, it includes the rounding between the block's layers.
         """
         choice = choice_of(name, rank, self.form)
-        return (
-            0.0
-            if choice is None
-            else self._losses.at(name, *choice, unit == OnnxRuntime(INT8).name)
-        )
+        rounds = unit in TARGETS and TARGETS[unit].precision == INT8
+        return 0.0 if choice is None else self._losses.at(name, *choice, rounds)
 
     @contextmanager
     def trial(self, ranks: Ranks) -> Iterator[nn.Module]:
@@ -235,16 +241,16 @@ class Job:
         self,
         ranks: Ranks,
         target: Target | None,
-        keep_sensitive_ops_float: bool = False,
+        coverage: Coverage = 1.0,
         exporter: Exporter | None = None,
     ) -> Runnable:
-        if not isinstance(target, OnnxRuntime):
+        if not isinstance(target, Runtime):
             return TorchModel(self.model, self._blocks(ranks))
         if any(ranks.values()):
             self.release()
         blocks = self.blocks(ranks)
         with self.as_given(), swapped(self.model, blocks):
-            return (exporter or self.exporter).build(self.model, target, keep_sensitive_ops_float)
+            return (exporter or self.exporter).build(self.model, target, coverage)
 
     def release(self) -> None:
         """Let go of all that can be remade, since fitting and training need the most memory."""

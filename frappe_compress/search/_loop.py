@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from frappe_compress.backends import Target
+from frappe_compress.backends import Coverage, Target
 from frappe_compress.evaluation import Loss, Runnable
 from frappe_compress.search._job import Job, Ranks
 from frappe_compress.search._menus import Menus, estimated_loss
@@ -28,7 +28,7 @@ class Plan(NamedTuple):
 
     ranks: Ranks
     target: Target | None = None
-    keep_sensitive_ops_float: bool = False
+    coverage: Coverage = 1.0
     trained: bool = False
     of_reference: bool = False
 
@@ -60,7 +60,7 @@ class Goal(ABC):
 
     def build(self, plan: Plan) -> Runnable | None:
         """Fit it, and export it if it has a target."""
-        return self.job.build(plan.ranks, plan.target, plan.keep_sensitive_ops_float)
+        return self.job.build(plan.ranks, plan.target, plan.coverage)
 
     @abstractmethod
     def evaluate(self, plan: Plan, runnable: Any) -> Trial: ...

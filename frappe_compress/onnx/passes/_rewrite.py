@@ -1,30 +1,37 @@
-"""Exact rewrites of a float graph that spare onnxruntime work other than arithmetic."""
+"""Exact rewrites of a float graph that spare a runtime work other than arithmetic."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from frappe_compress.onnx import Graph, Node, Product, attribute, extended, products, set_attribute
+from frappe_compress.onnx.passes._rows import turn_columns
 from frappe_compress.onnx.passes._stem import widen_stem
+from frappe_compress.onnx.passes._view import ELEMENTWISE
 
-_SLIDING = ("Conv", "MaxPool", "AveragePool")
-_ELEMENTWISE = ("Relu", "LeakyRelu", "Clip", "Sigmoid", "Tanh", "HardSwish", "HardSigmoid")
 _FLOAT_VECTOR, _INT8_VECTOR = 4, 16  # channels
-_SWAP = (0, 1, 3, 2)
 
 
-def rewrite(graph: Graph, int8: bool) -> Graph:
-    """A copy that is laid out for speed, in float or once it is quantised."""
+def simplify(graph: Graph, int8: bool) -> Graph:
+    """A copy that is faster in any runtime, in float or once it is quantised."""
     graph = graph.copy()
-    take_roots_for_powers(graph)
-    pool_globally(graph)
-    write_norms_as_convolutions(graph)
-    write_prelus_as_convolutions(graph)
     fold_pads(graph)
     delay_pads(graph)
     delay_upsampling(graph)
     turn_columns(graph)
     fill_vectors(graph, int8)
+    graph.prune()
+    return graph
+
+
+def rewrite(graph: Graph, int8: bool) -> Graph:
+    """A copy that is also written with the operations that onnxruntime is fast at."""
+    graph = graph.copy()
+    take_roots_for_powers(graph)
+    pool_globally(graph)
+    write_norms_as_convolutions(graph)
+    write_prelus_as_convolutions(graph)
+    graph = simplify(graph, int8)
     if int8:
         widen_stem(graph)
     graph.prune()
@@ -189,6 +196,8 @@ def fill_vectors(graph: Graph, int8: bool) -> None:
         missing = 0
         if depthwise and last is not None:
             missing = filled(width, int8) - width
+        elif last is not None and width > _INT8_VECTOR and not first.is_pointwise:
+            missing = -width % (_INT8_VECTOR // 2 if int8 else _FLOAT_VECTOR)
         elif int8 and not first.is_pointwise and first.weight.shape[1] >= _INT8_VECTOR:
             missing = max(_INT8_VECTOR - width, 0)
         if not missing:
@@ -213,62 +222,11 @@ def _keeps_channels_apart(graph: Graph, node: Node | None) -> bool:
     if node.op_type == "Resize":
         return _scales_of(graph, node) is not None
     conv = Product.of(graph, node)
-    return node.op_type in ("Relu", "Clip", "MaxPool") if conv is None else conv.is_depthwise
+    return node.op_type in (*ELEMENTWISE, "MaxPool") if conv is None else conv.is_depthwise
 
 
 def _keep_channels(graph: Graph, node: Node, count: int) -> None:
     name = node.output[0]
     node.output[0] = graph.new_name(f"{name}_wide")
-    limits = {"start": 0, "end": count, "axis": 1}
-    inputs = []
-    for role, limit in limits.items():
-        inputs.append(graph.new_constant(f"{name}_{role}", np.array([limit], np.int64)))
+    inputs = map(graph.integers, (0, count, 1))  # the start, the end and the axis
     graph.replace(node, [node, graph.new_node("Slice", [node.output[0], *inputs], name)])
-
-
-def turn_columns(graph: Graph) -> None:
-    """Work on a map that is one column wide as on one row, since kernels run along rows."""
-    as_rows: dict[str, str] = {}
-    nodes = []
-    for node in graph.nodes:
-        source = node.input[0] if node.input else ""
-        name = node.output[0]
-        if _slides_down_a_column(graph, node, source in as_rows):
-            if source not in as_rows:
-                as_rows[source] = graph.new_name(f"{source}_row")
-                nodes.append(graph.new_node("Transpose", [source], as_rows[source], perm=_SWAP))
-            _turn_window(graph, node)
-            node.input[0] = as_rows[source]
-        elif node.op_type in _ELEMENTWISE and source in as_rows:
-            node.input[0] = as_rows[source]
-        elif node.op_type in ("Add", "Mul") and as_rows.keys() >= {*node.input}:
-            node.input[:] = [as_rows[operand] for operand in node.input]
-        else:
-            nodes.append(node)
-            continue
-        node.output[0] = as_rows[name] = graph.new_name(f"{name}_row")
-        # The way back is dropped later unless something reads it.
-        nodes += [node, graph.new_node("Transpose", node.output, name, perm=_SWAP)]
-    graph.nodes = nodes
-    graph.prune()
-
-
-def _slides_down_a_column(graph: Graph, node: Node, reads_column: bool) -> bool:
-    if node.op_type not in _SLIDING or len(node.output) > 1:
-        return False
-    if node.op_type == "Conv" and Product.of(graph, node) is None:
-        return False
-    shape = graph.shape(node.input[0])
-    if not reads_column and (len(shape) != 4 or shape[3] != 1 or shape[2] == 1):
-        return False
-    return not any(attribute(node, "pads", [])[1::2])
-
-
-def _turn_window(graph: Graph, node: Node) -> None:
-    for name in ("kernel_shape", "strides", "dilations", "pads"):
-        values = attribute(node, name)
-        if values is not None:
-            set_attribute(node, name, np.reshape(values, (-1, 2))[:, ::-1].ravel().tolist())
-    if node.op_type == "Conv":
-        conv = Product(graph, node)
-        conv.weight = conv.weight.transpose(_SWAP)

@@ -11,7 +11,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from frappe_compress.backends import INT8, Exporter, Target, Torch, compare, target_named
+from frappe_compress.backends import (
+    HARMLESS_OPS,
+    INT8,
+    Exporter,
+    Target,
+    Torch,
+    compare,
+    target_named,
+)
 from frappe_compress.model import listed
 from frappe_compress.search import (
     Approach,
@@ -46,7 +54,7 @@ class Budget:
         The share that remains, above 0 and at most 1. Give one of the three.
     runtime
         Where ``latency`` is measured, on this machine and at the example's batch size: ``"torch"``
-        (the default), ``"onnxruntime"`` or ``"onnxruntime-int8"``.
+        (the default), ``"onnxruntime"`` or ``"openvino"``, or one of those two with ``"-int8"``.
     example_input
         The same as the argument of ``compress``.
     """
@@ -200,5 +208,6 @@ class _WithinTime(Approach):
 
     def _file(self, ranks: Ranks) -> Any:
         if all(built != ranks for built, _ in self._files):
-            self._files.append((ranks, self.job.build(ranks, self._target, True, self._exporter)))
+            file = self.job.build(ranks, self._target, HARMLESS_OPS, self._exporter)
+            self._files.append((ranks, file))
         return next(file for built, file in self._files if built == ranks)

@@ -6,13 +6,13 @@ import itertools
 import math
 import statistics
 from collections.abc import Collection, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from torch import nn
 
 from frappe_compress._memory import release_memory
-from frappe_compress.backends import File, OnnxRuntime, compare
+from frappe_compress.backends import HARMLESS_OPS, INT8, Coverage, File, Runtime, compare
 from frappe_compress.blocks import CPBlock, has_blocks
 from frappe_compress.evaluation import Evaluator, Loss
 from frappe_compress.model import named_layers, profile, swapped
@@ -30,6 +30,7 @@ from frappe_compress.search import (
 )
 
 _FITS = 4  # in each precision
+_MIXES = 3  # of int8 and float, where int8 alone loses too much
 _ROUNDS = 3  # of proposals; after the first, a winner has failed, and one more plan is fitted
 _NEAR = 0.8  # a plan that uses this share of the allowed loss ends the search
 _MOST_LUCK = 2.0
@@ -54,7 +55,7 @@ class Fastest(Goal):
         dense: File,
         evaluator: Evaluator,
         drop: float,
-        targets: Collection[OnnxRuntime],
+        targets: Collection[Runtime],
         reference: nn.Module | None = None,
     ) -> None:
         super().__init__(job, drop + 1e-9)
@@ -88,11 +89,11 @@ class Fastest(Goal):
 
     def build(self, plan: Plan) -> Any:
         model = self.model_of(plan)
-        assert isinstance(plan.target, OnnxRuntime)
+        assert isinstance(plan.target, Runtime)
         if model is None:
             file: Any = super().build(plan)
         else:
-            file = self.job.exporter.build(model, plan.target, plan.keep_sensitive_ops_float)
+            file = self.job.exporter.build(model, plan.target, plan.coverage)
         file.is_trained = plan.trained or (self._reference is not None and not plan.of_reference)
         return file
 
@@ -117,6 +118,7 @@ class Fastest(Goal):
         """The files of the job's model as it is, from the fastest to the slowest."""
         own = [t for t in self.trials if not (t.plan.trained or t.plan.of_reference)]
         own = [t for t in own if not self._is_blocks(t) and t.plan.target in self._targets]
+        own = [t for t in own if t.plan.coverage in (1, HARMLESS_OPS)]  # a mix leaves no room
         return sorted(own, key=lambda trial: trial.cost)
 
     def confirm(self, trial: Trial) -> float:
@@ -189,7 +191,7 @@ class Fastest(Goal):
             name = (
                 "as given" if self._reference is not None or has_blocks(self.job.model) else "dense"
             )
-        mixed = plan.keep_sensitive_ops_float and not any(plan.ranks.values())
+        mixed = plan.coverage != 1 and not any(plan.ranks.values())
         name += f", {plan.target.precision}{' with some float' if mixed else ''}"
         given, dense = self._macs
         return name, (given if plan.of_reference else self.job.total(plan.ranks)) / (dense or 1)
@@ -215,17 +217,36 @@ class Fastest(Goal):
         origins = [False] if self._reference is None else [True, False]
         for of_reference, target in itertools.product(origins, self._targets):
             plain = Plan({}, target, of_reference=of_reference)
-            mixed = plain._replace(keep_sensitive_ops_float=True)
             if all(trial.plan != plain for trial in self.trials):
                 yield plain
-            *_, trial = (trial for trial in self.trials if trial.plan in (plain, mixed))
-            failed = trial.plan == plain and not trial.measured <= self.limit
-            if failed and trial.cost < _CLEAR * self._leader().cost:
-                model = self.model_of(plain)
-                with self.job.as_given():
-                    model = self.job.model if model is None else model
-                    sensitive = self.job.exporter.sensitive_ops(model, target)
-                yield from [mixed] if sensitive else []
+        for of_reference, target in itertools.product(origins, self._targets):
+            if target.precision == INT8:
+                yield from self._mixes(Plan({}, target, of_reference=of_reference))
+
+    def _mixes(self, plain: Plan) -> Iterator[Plan]:
+        """While int8 loses too much and could win, more of the file stays in float."""
+        assert isinstance(plain.target, Runtime)
+        model = self.model_of(plain)
+        model = self.job.model if model is None else model
+        for _ in range(_MIXES + 1):
+            tried = [t for t in self.trials if t.plan._replace(coverage=1.0) == plain]
+            failed = [t for t in tried if not t.measured <= self.limit]
+            if not failed or failed[-1].cost >= _CLEAR * self._leader().cost:
+                return
+            if any(_NEAR * self._drop <= t.measured <= self.limit for t in tried):
+                return
+            points = [(t.plan.coverage, t.measured) for t in tried]
+            shares = [(share, lost) for share, lost in points if not isinstance(share, str)]
+            files = [set(t.runnable.floats) for t in tried if isinstance(t.runnable, File)]
+            coverages: list[Coverage] = [HARMLESS_OPS]
+            if not any(t.plan.coverage == HARMLESS_OPS for t in tried if t not in failed):
+                coverages.append(next_bound(shares, self._drop, _NEAR))
+            with self.job.as_given():
+                floats = partial(self.job.exporter.floats, model, plain.target)
+                coverage = next((c for c in coverages if set(floats(c)) not in files), None)
+            if coverage is None:
+                return
+            yield plain._replace(coverage=coverage)
 
     def _points(self) -> list[Point]:
         """The estimated loss of each plan with blocks, and what its blocks added to the bound."""

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 from frappe_compress._warn import warn
-from frappe_compress.backends import INT8, OnnxRuntime, Target, Torch
+from frappe_compress.backends import HARMLESS_OPS, INT8, OnnxRuntime, Runtime, Target, Torch
 from frappe_compress.evaluation import Runnable
 from frappe_compress.search import Goal, Job, Plan, Ranks, Trial, choose_ranks
 from frappe_compress.search.goals._budget import Budget
@@ -30,7 +30,7 @@ class Tradeoff(Goal):
         self.labels: list[str] = []
 
     def propose(self) -> Iterator[Plan]:
-        int8 = OnnxRuntime(INT8)
+        int8 = (self._target if isinstance(self._target, Runtime) else OnnxRuntime()).at(INT8)
         yield from self._plans("dense", {}, self._target, int8)
         for budget in self._budgets:
             self.job.skipped = dict(self.job.selection.skipped)
@@ -45,7 +45,7 @@ class Tradeoff(Goal):
     def _plans(self, label: str, ranks: Ranks, *targets: Target) -> Iterator[Plan]:
         _log.info("measuring %s", label)
         self.labels += [label] * len(targets)
-        return (Plan(ranks, target, keep_sensitive_ops_float=True) for target in targets)
+        return (Plan(ranks, target, HARMLESS_OPS) for target in targets)
 
     def evaluate(self, plan: Plan, runnable: Runnable) -> Trial:
         return Trial(plan, runnable, self._score(runnable), math.nan)

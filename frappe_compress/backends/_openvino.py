@@ -1,0 +1,116 @@
+"""OpenVINO's CPU device as a target."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from frappe_compress.backends._runtime import Pass, Runtime
+from frappe_compress.backends._target import BFLOAT16, FLOAT, INT8, PRECISIONS
+from frappe_compress.core import Batch
+from frappe_compress.onnx import Graph, Run, feed
+from frappe_compress.onnx.passes import shuffle_transposed, simplify, widen_stem
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+_TELEMETRY = "openvino_telemetry"
+
+
+@cache
+def _openvino() -> Any:
+    """Its import reports to its makers, unless the package that sends the report is missing."""
+    loaded = sys.modules.get(_TELEMETRY)
+    if loaded is None:
+        sys.modules[_TELEMETRY] = None  # type: ignore[assignment]
+    try:
+        import openvino
+    finally:
+        if loaded is None:
+            del sys.modules[_TELEMETRY]
+    return openvino
+
+
+@cache
+def _core() -> Any:
+    return _openvino().Core()
+
+
+class OpenVino(Runtime):
+    """A file in bfloat16 is the float one, loaded with another setting."""
+
+    runtime = "openvino"
+
+    def require(self, purpose: str) -> None:
+        super().require(purpose)
+        if find_spec("openvino") is None:
+            raise ImportError(
+                'OpenVINO is not installed: pip install ".[openvino]" in the checkout, '
+                "or pip install --no-deps openvino"
+            )
+        if self.precision not in self.precisions():
+            raise ValueError(f"this CPU has no {self.precision}")
+
+    def version(self) -> str:
+        return str(_openvino().__version__)
+
+    def precisions(self) -> tuple[str, ...]:
+        has_bfloat16 = "BF16" in _core().get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+        return (*PRECISIONS, BFLOAT16) if has_bfloat16 else PRECISIONS
+
+    def config(self) -> dict[str, str]:
+        """In int8 it is for the nodes that are not quantised."""
+        rounds = self.precision != FLOAT and BFLOAT16 in self.precisions()
+        return {"INFERENCE_PRECISION_HINT": "bf16" if rounds else "f32"}
+
+    def rewrite(self, graph: Graph) -> Graph:
+        return simplify(graph, self.precision == INT8)
+
+    def optional_passes(self) -> Sequence[Pass]:
+        return (shuffle_transposed, widen_stem) if self.precision == INT8 else ()
+
+    def _compiled(self, graph: ModelProto) -> Any:
+        threads = {"INFERENCE_NUM_THREADS": torch.get_num_threads()}
+        try:
+            model = _core().read_model(graph.SerializeToString())
+            return _core().compile_model(model, "CPU", self.config() | threads)
+        except Exception as error:
+            cause = " ".join(str(error).split())[-300:]
+            raise ValueError(f"OpenVINO cannot run the exported graph: {cause}") from error
+
+    def load(self, graph: ModelProto) -> Run:
+        request = self._compiled(graph).create_infer_request()
+        names = _input_names(graph)
+
+        def run(batch: Batch) -> list[Tensor]:
+            outputs = request.infer(list(feed(names, batch).values())).to_tuple()
+            return [torch.from_numpy(np.asarray(output)) for output in outputs]
+
+        return run
+
+    def prepared(self, graph: ModelProto, batch: Batch) -> Callable[[], Any]:
+        request = self._compiled(graph).create_infer_request()
+        inputs = list(feed(_input_names(graph), batch).values())
+        return partial(request.infer, inputs, share_inputs=True)
+
+    def integer_operands(self, graph: ModelProto) -> set[str]:
+        in_integers: set[str] = set()
+        for kernel in self._compiled(graph).get_runtime_model().get_ops():
+            facts = kernel.get_rt_info()
+            if facts["runtimePrecision"].astype(str).lower() in ("u8", "i8"):
+                in_integers.update(facts["originalLayersNames"].astype(str).split(","))
+        nodes = graph.graph.node
+        levels = {n.output[0]: n.input[0] for n in nodes if n.op_type == "DequantizeLinear"}
+        chosen = (node for node in nodes if in_integers & {node.name, *node.output})
+        return {levels[name] for node in chosen for name in node.input if name in levels}
+
+
+def _input_names(graph: ModelProto) -> list[str]:
+    return [value.name for value in graph.graph.input]
