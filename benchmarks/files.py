@@ -1,17 +1,19 @@
-"""ONNX files as another program would run and time them, and onnxruntime's own int8."""
+"""ONNX files as another program would run and time them, and the stock routes to them."""
 
+import json
 import statistics
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import onnx
 import onnxruntime
 import torch
 from onnxruntime import quantization
 from torch import Tensor, nn
 
-_ROUNDS, _BURST_SECONDS = 6, 0.12
+_ROUNDS, _BURST_SECONDS, _SLOW_MS = 6, 0.12, 10
 
 
 class Deployed:
@@ -29,10 +31,32 @@ class Deployed:
         self._session = onnxruntime.InferenceSession(self._graph, settings)
         self._input = self._session.get_inputs()[0].name
 
+    def _run(self, inputs: Any) -> Any:
+        return self._session.run(None, {self._input: inputs})
+
     def __call__(self, batch: Tensor) -> Any:
-        arrays = self._session.run(None, {self._input: batch.contiguous().numpy()})
-        tensors = list(map(torch.from_numpy, arrays))
+        tensors = list(map(torch.from_numpy, self._run(batch.contiguous().numpy())))
         return tensors[0] if len(tensors) == 1 else tensors
+
+
+class InOpenVino(Deployed):
+    """With the settings in an ONNX file's metadata, or else those given, or else OpenVINO's own."""
+
+    def __init__(self, path: Path, config: dict[str, str] | None = None) -> None:
+        entries = onnx.load(path).metadata_props if path.suffix == ".onnx" else ()
+        stated = {entry.key: entry.value for entry in entries}
+        self._config = json.loads(stated.get("openvino_config", "null")) or config or {}
+        self._path = path
+        self.load()
+
+    def load(self) -> None:
+        import openvino
+
+        config = self._config | {"INFERENCE_NUM_THREADS": torch.get_num_threads()}
+        self._compiled = openvino.Core().compile_model(self._path, "CPU", config)
+
+    def _run(self, inputs: Any) -> Any:
+        return self._compiled(inputs).to_tuple()
 
 
 @torch.no_grad()
@@ -47,7 +71,7 @@ def _burst(model: Callable[[Tensor], Any], batch: Tensor) -> float:
 
 
 def milliseconds(files: Sequence[Callable[[Tensor], Any]], batch: Tensor) -> list[float]:
-    """The median of seven measurements. For each, files are loaded anew and take turns."""
+    """The median of seven measurements, or three of slow files. For each, they are loaded anew."""
 
     def measurement() -> list[float]:
         for file in files:
@@ -58,7 +82,8 @@ def milliseconds(files: Sequence[Callable[[Tensor], Any]], batch: Tensor) -> lis
         shares = ([time / times[0] for time in times] for times in rounds)
         return [first * statistics.median(column) for column in zip(*shares, strict=True)]
 
-    measurements = [measurement() for _ in range(7)]
+    measurements = [measurement()]
+    measurements += [measurement() for _ in range(2 if min(measurements[0]) > _SLOW_MS else 6)]
     return [statistics.median(column) for column in zip(*measurements, strict=True)]
 
 
@@ -71,14 +96,29 @@ class _Feeds:
         return None if batch is None else {"input": batch.contiguous().numpy()}
 
 
-def quantize_static(model: nn.Module, inputs: Tensor, any_size: bool, path: Path) -> None:
-    """As onnxruntime's manual advises: a step for each channel, and 7 bits only without VNNI."""
+def plain_export(model: nn.Module, inputs: Tensor, any_size: bool, path: Path) -> None:
     free = {0: torch.export.Dim("batch")}
     if any_size:
         free |= dict.fromkeys(range(2, inputs.ndim), torch.export.Dim.AUTO)
     options: dict[str, Any] = {"opset_version": 18, "external_data": False, "verbose": False}
     example = (inputs[:2].contiguous(),)
     torch.onnx.export(model, example, path, input_names=["input"], dynamic_shapes=[free], **options)
+
+
+def nncf_int8(model: nn.Module, inputs: Tensor, any_size: bool, path: Path) -> None:
+    """With its defaults, and one input at a time as its manual advises. ``path`` ends in .xml."""
+    import nncf
+    import openvino
+
+    plain_export(model, inputs, any_size, path.with_suffix(".onnx"))
+    plain = openvino.Core().read_model(path.with_suffix(".onnx"))
+    feeds = [each.contiguous().numpy() for each in inputs.split(1)]
+    openvino.save_model(nncf.quantize(plain, nncf.Dataset(feeds)), path, compress_to_fp16=False)
+
+
+def quantize_static(model: nn.Module, inputs: Tensor, any_size: bool, path: Path) -> None:
+    """As onnxruntime's manual advises: a step for each channel, and 7 bits only without VNNI."""
+    plain_export(model, inputs, any_size, path)
     quantization.quant_pre_process(path, path, skip_symbolic_shape=True)
     quantization.quantize_static(
         path,

@@ -50,6 +50,21 @@ def metric_for(name: str, zoo: Any, dense: nn.Module, inputs: Tensor) -> Metric:
             return 200 * float((mine & masks).sum() / (mine.sum() + masks.sum()))
 
         return dice
+    if name == "brain":
+        tissue = outputs(dense).argmax(1)
+        common = [n for n in tissue.unique()[1:] if (tissue == n).float().mean() >= 0.01]
+
+        def mean_dice(model: Any, data: Any) -> float:
+            mine = torch.cat([model(cube).argmax(1) for cube in inputs.split(1)])
+            pairs = [(mine == label, tissue == label) for label in common]
+            return sum(200 * float((a & b).sum() / (a.sum() + b.sum())) for a, b in pairs) / len(
+                pairs
+            )
+
+        return mean_dice
+    if name == "vocoder":
+        bands = zoo.bands(outputs(dense))
+        return lambda model, data: -float((zoo.bands(outputs(model)) - bands).abs().mean())
     return _boxes_kept(zoo, dense, inputs)
 
 

@@ -83,7 +83,7 @@ def network(name: str, args: argparse.Namespace) -> Network:
         inputs: tuple[Any, Any] = images(data.train, 1024), partial(images, data.test, 10_000)
         return Network(name, model, *inputs, (3, 32, 32), data.test.labels)
     zoo = zoo_module(args.zoo)
-    if name in ("dncnn", "wnet", "yolo", "crepe", "taesd"):
+    if name in ("dncnn", "wnet", "yolo", "crepe", "taesd", "brain", "vocoder"):
         task, test = zoo.TASKS[name], _some_test_inputs(zoo, name)
         return Network(
             name, task.model(), task.calibration(), lambda: test, task.shape[1:], None, task.score
@@ -102,6 +102,10 @@ def _some_test_inputs(zoo: Any, name: str) -> Any:
         return zoo.tones(600, 0)[0]
     if name == "taesd":
         return zoo.latents("test")
+    if name == "brain":
+        return zoo.cubes(2, 1)
+    if name == "vocoder":
+        return zoo.speech("test")
     folder = {"dncnn": "grey", "wnet": "drive", "yolo": "coco"}[name]
     pictures = zoo.images(f"{folder}/test")[:8].clone()  # a view would hold them all
     return zoo.noisy(pictures) if name == "dncnn" else pictures
@@ -110,7 +114,8 @@ def _some_test_inputs(zoo: Any, name: str) -> Any:
 def _from_hub(name: str) -> tuple[nn.Module, Any]:
     import timm
 
-    model: Any = _lite0() if name == "lite0" else timm.create_model(f"{name}.a1_in1k", True)
+    tag = "mobilenetv3_small_100.lamb_in1k" if name == "mobilenetv3" else f"{name}.a1_in1k"
+    model: Any = _lite0() if name == "lite0" else timm.create_model(tag, True)
     return model, Normalize(model.pretrained_cfg["mean"], model.pretrained_cfg["std"])
 
 
