@@ -14,7 +14,9 @@ from frappe_compress.backends._target import INT8
 from frappe_compress.core import Batch
 from frappe_compress.onnx import Graph, Run, Session
 from frappe_compress.onnx.passes import (
+    lines_as_halves,
     lines_as_rows,
+    pixels_as_channels,
     rewrite,
     shuffle_transposed,
     volumes_as_slices,
@@ -38,7 +40,10 @@ class OnnxRuntime(Runtime):
         return rewrite(graph, self.precision == INT8)
 
     def optional_passes(self) -> Sequence[Pass]:
-        return shuffle_transposed, lines_as_rows, volumes_as_slices
+        if self.precision != INT8:
+            return shuffle_transposed, lines_as_halves, lines_as_rows, volumes_as_slices
+        slices = partial(volumes_as_slices, channels_last=True)
+        return shuffle_transposed, lines_as_rows, slices, pixels_as_channels
 
     def load(self, graph: ModelProto) -> Run:
         return Session(graph, keep_memory=False).run

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from frappe_compress.backends._runtime import Pass, Runtime
+from frappe_compress.backends._runtime import Runtime
 from frappe_compress.backends._target import BFLOAT16, FLOAT, INT8, PRECISIONS
 from frappe_compress.core import Batch
 from frappe_compress.onnx import Graph, Run, feed
-from frappe_compress.onnx.passes import shuffle_transposed, simplify, widen_stem
+from frappe_compress.onnx.passes import simplify
 
 if TYPE_CHECKING:
     from onnx import ModelProto
@@ -72,9 +72,6 @@ class OpenVino(Runtime):
 
     def rewrite(self, graph: Graph) -> Graph:
         return simplify(graph, self.precision == INT8)
-
-    def optional_passes(self) -> Sequence[Pass]:
-        return (shuffle_transposed, widen_stem) if self.precision == INT8 else ()
 
     def _compiled(self, graph: ModelProto) -> Any:
         threads = {"INFERENCE_NUM_THREADS": torch.get_num_threads()}

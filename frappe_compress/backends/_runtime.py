@@ -27,7 +27,7 @@ from frappe_compress.blocks import Dense
 from frappe_compress.core import Batch
 from frappe_compress.model import Call, swapped, watched
 from frappe_compress.onnx import Graph, Run, export, require_onnx
-from frappe_compress.onnx.passes import filled
+from frappe_compress.onnx.passes import filled, widen_thin_layers
 from frappe_compress.onnx.quantize import Quantiser
 
 if TYPE_CHECKING:
@@ -69,9 +69,9 @@ class Runtime(Target):
     def rewrite(self, graph: Graph) -> Graph:
         """A copy, after the passes that always pay."""
 
-    @abstractmethod
     def optional_passes(self) -> Sequence[Pass]:
         """Those that pay for some models only."""
+        return ()
 
     @abstractmethod
     def load(self, graph: ModelProto) -> Run: ...
@@ -97,10 +97,16 @@ class Runtime(Target):
             timer = self._rough_timer(other, batch)
             if _is_faster(timer, leading):
                 graph, leading = other, timer
+        return self._finished(graph)
+
+    def _finished(self, graph: Graph) -> Graph:
+        if self.precision == INT8:
+            graph = graph.copy()
+            widen_thin_layers(graph)
         return graph
 
     def _rough_timer(self, graph: Graph, batch: Batch) -> Timer:
-        int8 = self.precision == INT8
+        graph, int8 = self._finished(graph), self.precision == INT8
         return self.timer(Quantiser(graph, [batch]).graph() if int8 else graph.to_proto(), batch)
 
     def width(self, layer: Dense, rank: int) -> int:

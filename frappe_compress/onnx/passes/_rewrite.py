@@ -66,7 +66,7 @@ def pool_globally(graph: Graph) -> None:
             graph.replace(node, [pooling])
 
 
-def _scaling(graph: Graph, source: str, target: str, scales: np.ndarray, sides: int) -> Node:
+def scaling(graph: Graph, source: str, target: str, scales: np.ndarray, sides: int) -> Node:
     """A depthwise 1×1 convolution. It runs in any layout and in int8, and fuses with a sum."""
     weight = scales.astype(np.float32).reshape(-1, 1, *[1] * sides)
     inputs = [source, graph.new_constant(f"{target}_weight", weight)]
@@ -83,7 +83,7 @@ def write_norms_as_convolutions(graph: Graph) -> None:
         if gain.dtype != np.float32:
             continue
         scales = gain / np.sqrt(variance + attribute(node, "epsilon", 1e-5))
-        conv = _scaling(graph, node.input[0], node.output[0], scales, sides)
+        conv = scaling(graph, node.input[0], node.output[0], scales, sides)
         Product(graph, conv).bias = shift - mean * scales
         graph.replace(node, [conv])
 
@@ -101,12 +101,12 @@ def write_prelus_as_convolutions(graph: Graph) -> None:
         if len(graph.shape(source)) != 4 or slopes.shape[-3:] != (slopes.size, 1, 1):
             continue
         # A ReLU costs nothing after a convolution, and a positive factor may come before it.
-        scaled = _scaling(graph, source, graph.new_name(f"{name}_scaled"), abs(1 - slopes), 2)
+        scaled = scaling(graph, source, graph.new_name(f"{name}_scaled"), abs(1 - slopes), 2)
         nodes = [scaled, graph.new_node("Relu", scaled.output, graph.new_name(f"{name}_bend"))]
         if (slopes > 1).any():
             signed = graph.new_name(f"{name}_signed")
-            nodes.append(_scaling(graph, nodes[-1].output[0], signed, np.sign(1 - slopes), 2))
-        line = _scaling(graph, source, graph.new_name(f"{name}_line"), slopes, 2)
+            nodes.append(scaling(graph, nodes[-1].output[0], signed, np.sign(1 - slopes), 2))
+        line = scaling(graph, source, graph.new_name(f"{name}_line"), slopes, 2)
         total = graph.new_node("Add", [*nodes[-1].output, *line.output], name)
         graph.replace(node, [*nodes, line, total])
 
@@ -179,41 +179,61 @@ def filled(rank: int, int8: bool) -> int:
     return rank + -rank % (_INT8_VECTOR if int8 else _FLOAT_VECTOR)
 
 
+class _Chain:
+    """A convolution, the nodes after it that keep its channels apart, and the ``last`` reader."""
+
+    def __init__(self, first: Product, readers: dict[str, Node]) -> None:
+        self._first, graph = first, first.graph
+        self._nodes = nodes = [first.node]
+        while _keeps_channels_apart(graph, readers.get(nodes[-1].output[0])):
+            nodes.append(readers[nodes[-1].output[0]])
+        self.depthwise = [Product(graph, node) for node in nodes[1:] if node.op_type == "Conv"]
+        last = Product.of(graph, readers.get(nodes[-1].output[0]))
+        self.last = last if last is not None and last.is_conv and last.groups == 1 else None
+
+    def add_idle_channels(self, count: int) -> None:
+        if count <= 0:
+            return
+        graph, width = self._first.graph, len(self._first.weight)
+        for conv in (self._first, *self.depthwise):
+            bias = extended(conv.bias, 0, count)
+            conv.weight = extended(conv.weight, 0, count)
+            conv.bias = bias
+        for conv in self.depthwise:
+            set_attribute(conv.node, "group", width + count)
+        for node in self._nodes:
+            graph.forget_shape(node.output[0])
+        if self.last is None:
+            _keep_channels(graph, self._nodes[-1], width)
+        else:
+            self.last.weight = extended(self.last.weight, 1, count)
+
+
+def _full_convolutions(graph: Graph) -> list[Product]:
+    return [conv for conv in products(graph) if conv.is_conv and conv.groups == 1]
+
+
 def fill_vectors(graph: Graph, int8: bool) -> None:
     """Add idle channels to convolutions whose number of outputs misses the fast kernels."""
     readers = graph.only_readers()
-    for first in products(graph):
-        if not first.is_conv or first.groups > 1:
+    for first in _full_convolutions(graph):
+        chain, width = _Chain(first, readers), len(first.weight)
+        if chain.last is None:
             continue
-        chain = [first.node]
-        while _keeps_channels_apart(graph, readers.get(chain[-1].output[0])):
-            chain.append(readers[chain[-1].output[0]])
-        depthwise = [Product(graph, node) for node in chain[1:] if node.op_type == "Conv"]
-        last = Product.of(graph, readers.get(chain[-1].output[0]))
-        if last is not None and (not last.is_conv or last.groups > 1):
-            last = None
-        width = len(first.weight)
-        missing = 0
-        if depthwise and last is not None:
-            missing = filled(width, int8) - width
-        elif last is not None and width > _INT8_VECTOR and not first.is_pointwise:
-            missing = -width % (_INT8_VECTOR // 2 if int8 else _FLOAT_VECTOR)
-        elif int8 and not first.is_pointwise and first.weight.shape[1] >= _INT8_VECTOR:
-            missing = max(_INT8_VECTOR - width, 0)
-        if not missing:
-            continue
-        for conv in (first, *depthwise):
-            bias = extended(conv.bias, 0, missing)
-            conv.weight = extended(conv.weight, 0, missing)
-            conv.bias = bias
-        for conv in depthwise:
-            set_attribute(conv.node, "group", width + missing)
-        for node in chain:
-            graph.forget_shape(node.output[0])
-        if last is None:
-            _keep_channels(graph, chain[-1], width)
-        else:
-            last.weight = extended(last.weight, 1, missing)
+        if chain.depthwise and (width > _INT8_VECTOR or not int8):
+            chain.add_idle_channels(filled(width, int8) - width)
+        elif width > _INT8_VECTOR and not first.is_pointwise:
+            chain.add_idle_channels(-width % (_INT8_VECTOR // 2 if int8 else _FLOAT_VECTOR))
+
+
+def widen_thin_layers(graph: Graph) -> None:
+    """In int8, a kernel with less than a vector of outputs is far slower than one with a vector."""
+    readers = graph.only_readers()
+    for first in _full_convolutions(graph):
+        chain = _Chain(first, readers)
+        wide = not first.is_pointwise and first.weight.shape[1] >= _INT8_VECTOR
+        if wide or (chain.depthwise and chain.last is not None):
+            chain.add_idle_channels(_INT8_VECTOR - len(first.weight))
 
 
 def _keeps_channels_apart(graph: Graph, node: Node | None) -> bool:

@@ -19,7 +19,7 @@ def turn_columns(graph: Graph) -> None:
 
 def lines_as_rows(graph: Graph) -> None:
     """Work on a 1D signal as on a map of one row."""
-    _Lines(graph).apply()
+    Lines(graph).apply()
 
 
 def _window_axes(graph: Graph, node: Node) -> int:
@@ -57,7 +57,7 @@ class _Columns(View):
         return None if full is None or full.shape[3] > 1 else full.transpose(_SWAP)
 
 
-class _Lines(View):
+class Lines(View):
     def takes(self, node: Node) -> bool:
         if node.op_type == "InstanceNormalization":
             return node.input[0] in self.held

@@ -12,7 +12,7 @@ ELEMENTWISE = (
     *("Relu", "LeakyRelu", "Clip", "Elu", "Selu", "Softplus", "Mish", "Erf"),
     *("Sigmoid", "Tanh", "HardSwish", "HardSigmoid"),
 )
-_ARITHMETIC = ("Add", "Sub", "Mul", "Div")
+FOLLOWING = (*ELEMENTWISE, "Add", "Sub", "Mul", "Div", "Concat")
 
 
 class View(ABC):
@@ -47,8 +47,8 @@ class View(ABC):
     def constant(self, value: np.ndarray) -> np.ndarray | None:
         """As it broadcasts in the view, if it can."""
 
-    def pairs(self, first: str, second: str) -> bool:
-        """Whether two values broadcast in the view as they did before."""
+    def joins(self, node: Node, viewed: list[str]) -> bool:
+        """Whether a node with several operands pairs them in the view as it did before."""
         return True
 
     def apply(self) -> None:
@@ -75,16 +75,16 @@ class View(ABC):
 
     def _follows(self, node: Node) -> bool:
         viewed = [name for name in node.input if name in self.held]
-        if not viewed:
+        if not viewed or node.op_type not in FOLLOWING:
             return False
         if node.op_type in ELEMENTWISE:
             return bool(viewed == node.input[:1])
+        if not self.joins(node, viewed):
+            return False
         if node.op_type == "Concat":
             return len(viewed) == len(node.input) and attribute(node, "axis") == 1
-        if node.op_type not in _ARITHMETIC:
-            return False
         if len(viewed) == 2:
-            return self.pairs(*viewed)
+            return True
         other = self.graph.constants.get(next(n for n in node.input if n not in self.held))
         return other is not None and (not other.ndim or self.constant(other) is not None)
 

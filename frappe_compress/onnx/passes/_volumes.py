@@ -10,9 +10,12 @@ from frappe_compress.onnx.passes._view import View, with_axes
 _DEPTH_FIRST = (0, 2, 1, 3, 4)
 
 
-def volumes_as_slices(graph: Graph) -> None:
-    """The slices that a kernel covers are joined as channels, so one 2D convolution does it."""
-    _Slices(graph).apply()
+def volumes_as_slices(graph: Graph, channels_last: bool = False) -> None:
+    """The slices that a kernel covers are joined as channels, so one 2D convolution does it.
+
+    They are joined in the layout of the kernels that will read them.
+    """
+    _Slices(graph, channels_last).apply()
 
 
 def _mixes_slices(conv: Product) -> bool:
@@ -22,8 +25,9 @@ def _mixes_slices(conv: Product) -> bool:
 class _Slices(View):
     """(batch, channels, depth, height, width) is (batch × depth, channels, height, width)."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, channels_last: bool) -> None:
         super().__init__(graph)
+        self._channels_last = channels_last
         self._counts: dict[str, str] = {}  # for each volume, the value that holds its batch size
 
     def takes(self, node: Node) -> bool:
@@ -35,7 +39,7 @@ class _Slices(View):
     def adapt(self, node: Node, source: str) -> None:
         conv = Product(self.graph, node)
         if _mixes_slices(conv):
-            node.input[0] = self._neighbours(conv, self._stacked(source))
+            node.input[0] = self._neighbours(conv, source)
         weight = conv.weight.transpose(_DEPTH_FIRST)
         conv.weight = weight.reshape(len(weight), -1, *weight.shape[3:])
         for name in ("kernel_shape", "strides", "dilations", "pads"):
@@ -43,9 +47,12 @@ class _Slices(View):
             if values is not None:
                 set_attribute(node, name, np.reshape(values, (-1, 3))[:, 1:].ravel().tolist())
 
-    def _neighbours(self, conv: Product, stacked: str) -> str:
+    def _neighbours(self, conv: Product, source: str) -> str:
         """For each slice of the output, the input's slices under the kernel."""
-        graph = self.graph
+        graph, maps = self.graph, self.held[source]
+        if self._channels_last:
+            maps = graph.append("Transpose", [maps], perm=(0, 2, 3, 1))
+        stacked = self._stacked(maps, source)
         before, after = conv.pads[::3]
         if before or after:
             pads = graph.integers(0, before, 0, 0, 0, 0, after, 0, 0, 0)
@@ -59,7 +66,14 @@ class _Slices(View):
         starts = graph.append("Unsqueeze", [starts, graph.integers(1)])
         places = graph.append("Add", [starts, graph.integers(*offsets)])
         gathered = graph.append("Gather", [stacked, places], axis=1)
-        return self._as_maps(gathered, graph.integers(conv.kernel[0] * conv.weight.shape[1]))
+        channels = graph.integers(conv.kernel[0] * conv.weight.shape[1])
+        if not self._channels_last:
+            return self._as_maps(gathered, channels)
+        sides = graph.append("Shape", [maps], start=1, end=3)
+        shape = graph.append("Concat", [graph.integers(-1), sides, channels], axis=0)
+        joined = graph.append("Transpose", [gathered], perm=(0, 1, 3, 4, 2, 5))
+        joined = graph.append("Reshape", [joined, shape])
+        return graph.append("Transpose", [joined], perm=(0, 3, 1, 2))
 
     def _as_maps(self, name: str, channels: str) -> str:
         graph = self.graph
@@ -67,9 +81,9 @@ class _Slices(View):
         shape = graph.append("Concat", [graph.integers(-1), channels, sides], axis=0)
         return graph.append("Reshape", [name, shape])
 
-    def _stacked(self, name: str) -> str:
-        """As (batch, depth, channels, height, width)."""
-        graph, maps = self.graph, self.held[name]
+    def _stacked(self, maps: str, name: str) -> str:
+        """The ``maps`` of a volume, with the batch and the depth apart."""
+        graph = self.graph
         sides = graph.append("Shape", [maps], start=1)
         shape = graph.append("Concat", [self._counts[name], graph.integers(-1), sides], axis=0)
         return graph.append("Reshape", [maps, shape])
@@ -82,12 +96,13 @@ class _Slices(View):
 
     def leave(self, name: str, source: str) -> None:
         self._counts[name] = self._counts[source]
-        self.graph.append("Transpose", [self._stacked(name)], name, perm=_DEPTH_FIRST)
+        stacked = self._stacked(self.held[name], name)
+        self.graph.append("Transpose", [stacked], name, perm=_DEPTH_FIRST)
 
     def constant(self, value: np.ndarray) -> np.ndarray | None:
         full = with_axes(value, 5)
         return None if full is None or len(full) * full.shape[2] > 1 else full[:, :, 0]
 
-    def pairs(self, first: str, second: str) -> bool:
-        one, other = self.graph.shape(first), self.graph.shape(second)
-        return len(one) == 5 and one[:3:2] == other[:3:2]
+    def joins(self, node: Node, viewed: list[str]) -> bool:
+        outer = {self.graph.shape(name)[:3:2] for name in viewed}
+        return len(viewed) == 1 or (len(outer) == 1 and () not in outer)

@@ -54,7 +54,7 @@ def _copies(graph: Graph) -> set[str]:
     for node in graph.nodes:
         chain = []
         maker = makers.get(node.input[0]) if Product.of(graph, node) else None
-        while maker is not None and maker.op_type in ("Reshape", "Gather", "Pad"):
+        while maker is not None and maker.op_type in ("Reshape", "Transpose", "Gather", "Pad"):
             chain.append(maker)
             maker = makers.get(maker.input[0])
         if any(n.op_type == "Gather" for n in chain) and all(is_move(graph, n) for n in chain):
