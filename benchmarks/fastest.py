@@ -121,7 +121,7 @@ def outside(args: argparse.Namespace, name: str, ours: Figures) -> Figures:
     if in_openvino:
         files["bfloat16"] = files["plain"]  # its own default, where the CPU has it
         files["plain"] = InOpenVino(path("plain"), {"INFERENCE_PRECISION_HINT": "f32"})
-    figures = {kind: {} for kind in files} | {"fastest": ours}
+    figures: Figures = {kind: {} for kind in files} | {"fastest": ours}
     figures["int8"]["seconds"], figures["stock_int8"]["seconds"] = int8.seconds, theirs.seconds
     outputs, top = net.as_built(args.output)
     times = milliseconds(list(files.values()), example)

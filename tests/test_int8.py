@@ -128,8 +128,55 @@ def test_equalising_keeps_one_large_channel_of_a_sum_from_drowning_the_others(mo
         return relative(Session(quantised)(new), model(new))
 
     equalised = error()
-    monkeypatch.setattr(_int8, "equalise", lambda graph, batches: None)
+    monkeypatch.setattr(_int8, "equalise", lambda *_: None)
     assert equalised < 0.25 * error()
+
+
+class Loud(nn.Module):
+    """A channel is far larger than the others, before something that is no ReLU."""
+
+    def __init__(self, between):
+        super().__init__()
+        self.stem, self.depthwise = nn.Conv2d(3, 8, 3), nn.Conv2d(8, 8, 3, groups=8)
+        self.gate, self.between = nn.Conv2d(3, 8, 10), between
+        self.stem.weight.data[0] *= 100
+        self.depthwise.weight.data[0] /= 100
+
+    def forward(self, x):
+        if self.between == "gate":
+            return self.depthwise(self.gate(x).sigmoid() * self.stem(x).relu())
+        return self.depthwise(getattr(nn.functional, self.between)(self.stem(x)))
+
+
+@pytest.mark.parametrize(
+    ("between", "fused"), [("hardswish", False), ("elu", False), ("gate", False), ("silu", True)]
+)
+def test_one_large_channel_is_equalised_around_smooth_activations_and_gates(
+    between, fused, monkeypatch
+):
+    model, (seen, new) = Loud(between).eval(), torch.randn(96, 3, 10, 10).split(64)
+    batch = Batch((seen,), len(seen))
+    graph = Graph(export(model, batch))
+    exact = graph.copy()
+    equalise(exact, [batch], fused)
+    torch.testing.assert_close(Session(exact.to_proto())(new), model(new), rtol=0, atol=1e-4)
+
+    def error():
+        quantised = _int8.Quantiser(graph, [batch], [batch[:32]], fused).graph()
+        return relative(Session(quantised)(new), model(new))
+
+    equalised = error()
+    monkeypatch.setattr(_int8, "equalise", lambda *_: None)
+    assert equalised < 0.25 * error()
+
+
+def test_for_fused_kernels_only_what_products_read_is_rounded():
+    model, inputs = Residual(tapped=True).eval(), torch.randn(8, 3, 10, 10)
+    batch = Batch((inputs,), len(inputs))
+    nodes = _int8.Quantiser(Graph(export(model, batch)), [batch], [batch], True).graph().graph.node
+    makers = {node.output[0]: node.op_type for node in nodes}
+    rounded = [makers.get(node.input[0]) for node in nodes if node.op_type == "QuantizeLinear"]
+    assert rounded == [None, "Relu", "Relu"]
 
 
 @pytest.mark.xfail(

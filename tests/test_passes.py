@@ -1,6 +1,7 @@
 """The passes that a file has only if they make it faster. Each is exact."""
 
 import itertools
+from functools import partial
 
 import onnx
 import pytest
@@ -12,14 +13,21 @@ import frappe_compress as fc
 from frappe_compress.backends import INT8, OnnxRuntime, _runtime
 from frappe_compress.core import Batch
 from frappe_compress.onnx import FreeAxes, Session, checked_graph, products
-from frappe_compress.onnx.passes import lines_as_rows, shuffle_transposed, volumes_as_slices
+from frappe_compress.onnx.passes import (
+    lines_as_halves,
+    lines_as_rows,
+    pixels_as_channels,
+    shuffle_transposed,
+    volumes_as_slices,
+)
+from frappe_compress.onnx.passes._rewrite import fold_pads
 from tests.helpers import relative
 
 
 def after(optional, model, *shapes):
-    """The graph for any size, once it is known to give the model's outputs at each shape."""
+    """The graph, once it is known to give the model's outputs at each shape."""
     example = torch.randn(shapes[0])
-    axes = FreeAxes(model.eval(), Batch((example,), len(example)), True)
+    axes = FreeAxes(model.eval(), Batch((example,), len(example)), shapes[0][2:] != shapes[1][2:])
     graph = checked_graph(model, axes).graph.copy()
     optional(graph)
     onnx.checker.check_model(graph.to_proto(), full_check=True)
@@ -62,9 +70,57 @@ def test_a_signal_becomes_a_row():
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
-def test_a_volume_becomes_a_batch_of_slices():
-    graph = after(volumes_as_slices, Branches(3), (2, 2, 6, 7, 8), (3, 2, 9, 4, 5), (1, 2, 3, 6, 6))
+@pytest.mark.parametrize("channels_last", [False, True])
+def test_a_volume_becomes_a_batch_of_slices(channels_last):
+    slices = partial(volumes_as_slices, channels_last=channels_last)
+    graph = after(slices, Branches(3), (2, 2, 6, 7, 8), (3, 2, 9, 4, 5), (1, 2, 3, 6, 6))
     assert [len(conv.kernel) for conv in products(graph)] == [2, 2, 3, 2, 2]
+
+
+class Echoes(nn.Module):
+    """Residual steps that reach further and further, the last of them only into the past."""
+
+    def __init__(self):
+        super().__init__()
+        self.steps = nn.ModuleList(nn.Conv1d(2, 2, 3, padding=n, dilation=n) for n in (1, 4))
+        self.causal = nn.Sequential(nn.ConstantPad1d((6, 0), 0.0), nn.Conv1d(2, 2, 3, dilation=3))
+
+    def forward(self, x):
+        for step in (*self.steps, self.causal):
+            x = x + step(F.leaky_relu(x, 0.1))
+        return x
+
+
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@pytest.mark.parametrize("length", [5, 60, 61])
+@pytest.mark.parametrize("model", [Echoes(), Branches(1)], ids=["echoes", "branches"])
+def test_a_signal_becomes_two_rows(model, length):
+    def halves(graph):
+        fold_pads(graph)
+        lines_as_halves(graph)
+
+    graph = after(halves, model, (2, 2, length), (3, 2, length))
+    assert all(len(conv.kernel) == 2 for conv in products(graph)[:3])
+    assert isinstance(model, Branches) or count(graph, "Unsqueeze") == 1
+
+
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@pytest.mark.parametrize(("width", "outputs"), [(36, 16), (34, 8), (33, 4)])
+def test_a_thin_map_takes_neighbouring_pixels_as_channels(width, outputs):
+    graph = after(pixels_as_channels, Branches(2), (2, 2, 7, width), (3, 2, 7, width))
+    assert [len(conv.weight) for conv in products(graph)[:2]] == [outputs] * 2
+
+
+def test_neighbouring_pixels_keep_their_norms_in_int8(tmp_path, monkeypatch):
+    monkeypatch.setattr(_runtime, "_is_faster", lambda *_: True)
+    norm = nn.BatchNorm2d(8)
+    nn.init.uniform_(norm.weight, 0.5, 2)
+    layers = nn.Conv2d(3, 8, 5, (2, 1), 2), nn.ReLU(), norm, nn.Conv2d(8, 16, 3, padding=1)
+    model, inputs = nn.Sequential(*layers).eval(), torch.randn(32, 3, 6, 32)
+    fc.export_onnx(model, inputs[:1], tmp_path / "q.onnx", precision="int8", calibration=inputs)
+    proto = onnx.load(tmp_path / "q.onnx")
+    assert {value.dims[0] for value in proto.graph.initializer if len(value.dims) == 4} == {32}
+    assert relative(Session(proto)(inputs[:3]), model(inputs[:3])) < 0.05
 
 
 @pytest.mark.parametrize(
@@ -73,6 +129,7 @@ def test_a_volume_becomes_a_batch_of_slices():
         (nn.ConvTranspose1d(3, 4, 16, 8, 4), True),
         (nn.ConvTranspose2d(3, 4, (3, 4), (2, 3), (1, 0), (1, 2), bias=False), True),
         (nn.ConvTranspose3d(3, 4, 2, 2), True),
+        (nn.ConvTranspose2d(3, 4, 3), True),
         (nn.ConvTranspose1d(3, 4, 2, 2, output_padding=1), False),
         (nn.ConvTranspose1d(3, 3, 4, 2, groups=3), False),
         (nn.ConvTranspose1d(3, 4, 3, 2, dilation=2), False),

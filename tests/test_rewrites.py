@@ -6,18 +6,24 @@ import torch
 from torch import nn
 
 import frappe_compress as fc
+from frappe_compress.backends import PRECISIONS, OnnxRuntime
 from frappe_compress.core._batch import Batch
 from frappe_compress.onnx._graph import Graph, attribute
 from frappe_compress.onnx._products import products
 from frappe_compress.onnx._session import Session
 from frappe_compress.onnx._trace import export
-from frappe_compress.onnx.passes._rewrite import rewrite
+
+
+@pytest.fixture(autouse=True)
+def only_the_passes_that_always_pay(monkeypatch):
+    monkeypatch.setattr(OnnxRuntime, "optional_passes", lambda runtime: ())
 
 
 def rewritten(model, inputs):
     """The graphs for float and for int8, once both are known to give the model's outputs."""
-    graph = Graph(export(model.eval(), Batch((inputs,), len(inputs))))
-    graphs = [rewrite(graph, int8) for int8 in (False, True)]
+    batch = Batch((inputs,), len(inputs))
+    graph = Graph(export(model.eval(), batch))
+    graphs = [OnnxRuntime(precision).lay_out(graph, batch) for precision in PRECISIONS]
     for each in graphs:
         onnx.checker.check_model(each.to_proto(), full_check=True)
         torch.testing.assert_close(

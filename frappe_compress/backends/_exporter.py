@@ -36,8 +36,9 @@ Coverage = Literal["harmless"] | float
 
 _log = logging.getLogger("frappe_compress")
 _MUCH_FLOAT = 0.1  # share of an int8 file's MACs
+_ROUNDING_MACS = 2.5e11  # the most work of a pass over the samples that ranges are measured on
 # The work of one trial of some nodes in int8, and of all trials, in MACs.
-_TRIAL_MACS, _SEARCH_MACS = 3e10, 8e11
+_TRIAL_MACS, _SEARCH_MACS = 1.5e10, 4e11
 _MACS_TO_LOAD = 1000  # a weight
 _MOST_TRIALS = 25
 
@@ -101,11 +102,12 @@ class Exporter:
             graph = self._laid_out(model, target)
             batches = first = [self.example.to(model)]
             if self.samples is not None:
-                drawn = self.samples.fit[:ROUNDING_SAMPLES]
+                afforded = max(int(_ROUNDING_MACS / _macs_of_one(self.samples)), FEWEST // 2)
+                drawn = self.samples.fit[: min(afforded, ROUNDING_SAMPLES)]
                 batches = [batch.to(model) for batch in self.samples.batches(drawn)]
                 some = drawn[: math.ceil(len(drawn) / 2)]
                 first = [batch.to(model) for batch in self.samples.batches(some)]
-            known["quantiser"] = Quantiser(graph, batches, first)
+            known["quantiser"] = Quantiser(graph, batches, first, target.fuses)
         quantiser: Quantiser = known["quantiser"]
         return quantiser
 
@@ -126,7 +128,7 @@ class Exporter:
 
     def _stretches(self, model: nn.Module, target: Runtime, samples: Samples) -> Stretches:
         """The dearer the model, the fewer inputs and trials it gets."""
-        each = max(samples.source.profile.macs / len(samples.source.example), 1)
+        each = _macs_of_one(samples)
         least = FEWEST if samples.judge.meaning.classes and each < _TRIAL_MACS / 2 else 1
         drawn = (samples.plan or samples.fit)[: samples.few]
         drawn = drawn[: max(int(_TRIAL_MACS / each), least)]
@@ -151,6 +153,10 @@ class Exporter:
                 f"{text}, so the int8 file gains less time. Products of two activations stay in "
                 "float, and so do some transposed convolutions"
             )
+
+
+def _macs_of_one(samples: Samples) -> float:
+    return max(samples.source.profile.macs / len(samples.source.example), 1)
 
 
 def _sizes(batch: Batch) -> list[tuple[int, ...]]:

@@ -47,6 +47,7 @@ class OpenVino(Runtime):
     """A file in bfloat16 is the float one, loaded with another setting."""
 
     runtime = "openvino"
+    fuses = True
 
     def require(self, purpose: str) -> None:
         super().require(purpose)

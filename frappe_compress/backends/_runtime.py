@@ -42,9 +42,13 @@ _TURNS = 3
 
 @dataclass(frozen=True)
 class Runtime(Target):
-    """``runtime`` is its name without the precision."""
+    """``runtime`` is its name without the precision.
+
+    One that ``fuses`` does activations and sums inside an int8 product's kernel, before it rounds.
+    """
 
     runtime: ClassVar[str]
+    fuses: ClassVar[bool] = False
     precision: str = FLOAT
 
     @property
@@ -106,8 +110,9 @@ class Runtime(Target):
         return graph
 
     def _rough_timer(self, graph: Graph, batch: Batch) -> Timer:
-        graph, int8 = self._finished(graph), self.precision == INT8
-        return self.timer(Quantiser(graph, [batch]).graph() if int8 else graph.to_proto(), batch)
+        if self.precision != INT8:
+            return self.timer(graph.to_proto(), batch)
+        return self.timer(Quantiser(self._finished(graph), [batch], (), self.fuses).graph(), batch)
 
     def width(self, layer: Dense, rank: int) -> int:
         has_kernel = math.prod(layer.weight.shape[2:]) > 1

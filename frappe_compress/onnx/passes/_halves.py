@@ -61,7 +61,7 @@ class _Halves(Lines):
             if self.takes(node) or node.op_type in FOLLOWING:
                 earlier = max(reaches.get(name, 0) for name in node.input)
                 reaches[node.output[0]] = earlier + (_reach(graph, node) or 0)
-        self._overlap = max(reaches.values()) + 1
+        self._overlap = max(reaches.values(), default=0) + 1
         self._lengths: dict[str, int] = {}
         self._summed = {n for node in graph.nodes if node.op_type == "Add" for n in node.input}
 

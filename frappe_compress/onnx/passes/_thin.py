@@ -11,6 +11,7 @@ from frappe_compress.onnx import Graph, Node, Product, attribute, set_attribute
 from frappe_compress.onnx.passes._view import View, with_axes
 
 _ENOUGH = 32  # channels
+_NARROWEST = 32  # pixels
 _LAST, _FIRST = (0, 2, 3, 1), (0, 3, 1, 2)
 
 
@@ -29,7 +30,8 @@ class _Pixels(View):
 
     def takes(self, node: Node) -> bool:
         conv, shape = Product.of(self.graph, node), self.graph.shape(node.output[0])
-        if conv is None or len(shape) != 4 or not shape[3] or shape[3] % self._count:
+        width = shape[3] or 0 if len(shape) == 4 else 0
+        if conv is None or not conv.is_conv or width < _NARROWEST or width % self._count:
             return False
         if conv.groups > 1:
             return conv.is_pointwise and conv.is_depthwise and self._stays_in_view(conv)
@@ -37,7 +39,7 @@ class _Pixels(View):
             return False
         if len(conv.weight) * self._count > _ENOUGH:
             return False
-        self._widths[node.input[0]] = shape[3]
+        self._widths[node.input[0]] = width
         return True
 
     def _stays_in_view(self, conv: Product) -> bool:

@@ -14,6 +14,7 @@ from frappe_compress.core import Batch
 from frappe_compress.onnx import Graph, Node, products, values_in
 from frappe_compress.onnx.quantize._gptq import Rounded, Rounding
 from frappe_compress.onnx.quantize._nodes import (
+    ACTIVATIONS,
     candidates,
     is_move,
     limits,
@@ -51,15 +52,23 @@ class Quantiser:
 
     Channels are equalised on the ``first`` batches, and ranges are measured on ``batches``. Those
     must hold further inputs, or every channel would just reach its limit, and new inputs would pass
-    it. Without ``first``, the graph is rough, and good only to time.
+    it. Without ``first``, the graph is rough, and good only to time. For a runtime whose kernels
+    have the following nodes ``fused`` into them, only what the nodes read is rounded.
     """
 
-    def __init__(self, graph: Graph, batches: Sequence[Batch], first: Sequence[Batch] = ()) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        batches: Sequence[Batch],
+        first: Sequence[Batch] = (),
+        fused: bool = False,
+    ) -> None:
+        self._fused = fused
         self._graph = graph = graph.copy()
         rough = not first
         if not rough:
-            equalise(graph, first)
-        nodes = candidates(graph)
+            equalise(graph, first, fused)
+        nodes = candidates(graph, fused)
         self.nodes = [node.output[0] for node in nodes]
         self._grids: dict[str, Grid] = {}
         self._weights: dict[str, Rounded] = {}
@@ -67,9 +76,12 @@ class Quantiser:
         self._calibrate(nodes, batches, rough)
 
     def _calibrate(self, nodes: list[Node], batches: Sequence[Batch], rough: bool) -> None:
-        names = [name for node in nodes for name in (*operands(node), node.output[0])]
-        lows, highs = dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0)
+        names = {name for node in nodes for name in operands(node)}
+        names.update(() if self._fused else (node.output[0] for node in nodes))
         roundings = {product: Rounding(product) for product in products(self._graph)}
+        names -= {node.output[0] for node in nodes if is_move(self._graph, node)}
+        names |= {product.node.input[0] for product in roundings if not rough}
+        lows, highs = dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0)
         generator = torch.Generator("cpu").manual_seed(0)
         for name, value in values_in(self._graph, names, batches):
             low, high = value.aminmax() if value.numel() else (0.0, 0.0)
@@ -84,9 +96,12 @@ class Quantiser:
             low, high = telling_range(self._graph, name, readers[name])
             self._grids[name] = _grid(max(lows[name], min(low, 0)), min(highs[name], max(high, 0)))
         for node in nodes:
-            name = node.output[0]
-            self._grids[name] = _within(self._grids[name], limits(self._graph, node))
+            if node.op_type in ACTIVATIONS:
+                name = node.output[0]
+                self._grids[name] = _within(self._grids[name], limits(self._graph, node))
+        self._pass_on_grids(nodes)
         self._share_grids(nodes)
+        self._pass_on_grids(nodes)
         for product, rounding in roundings.items():
             input_step, _ = self._grids[product.node.input[0]]
             self._weights[product.node.output[0]] = rounding.finish(input_step)
@@ -101,11 +116,17 @@ class Quantiser:
             joint = grids[node.output[0]]
             for name in node.input:
                 alike = (grids[name][1] == 0) == (joint[1] == 0)
-                if len(readers[name]) == 1 and alike and _within(joint, held[name]) == joint:
+                if (
+                    len(readers[name]) == 1
+                    and alike
+                    and _within(joint, held.get(name, (-math.inf, math.inf))) == joint
+                ):
                     grids[name] = joint
+
+    def _pass_on_grids(self, nodes: list[Node]) -> None:
         for node in nodes:
             if is_move(self._graph, node):
-                grids[node.output[0]] = grids[node.input[0]]
+                self._grids[node.output[0]] = self._grids[node.input[0]]
 
     @cached_property
     def _macs(self) -> dict[str, int]:
@@ -139,4 +160,4 @@ class Quantiser:
 
     def graph(self, nodes: Collection[str] | None = None) -> ModelProto:
         chosen = set(self.nodes if nodes is None else nodes)
-        return Writer(self._graph.copy(), chosen, self._grids, self._weights).write()
+        return Writer(self._graph.copy(), chosen, self._grids, self._weights).write(self._fused)

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from frappe_compress.onnx import Graph, Node, Product, attribute
-from frappe_compress.onnx.quantize._ranges import feeding_products
+from frappe_compress.onnx import Graph, Node, Product, attribute, products
 
 # These are quantised only between products, to spare the conversions.
 ACTIVATIONS = ("Relu", "Clip")  # the rounding's own limits do their work
@@ -24,12 +23,23 @@ _FLAT = {"HardSwish": (-3.0, math.inf), "Elu": (-6.0, math.inf), "Mish": (-8.0, 
 _SILU = -8.0
 
 
-def candidates(graph: Graph) -> list[Node]:
+def feeding_products(graph: Graph) -> set[str]:
+    """The values that some product depends on."""
+    feeding = {product.node.input[0] for product in products(graph)}
+    for node in reversed(graph.nodes):
+        if node.op_type != "Shape" and feeding.intersection(node.output):
+            feeding.update(node.input)
+    return feeding
+
+
+def candidates(graph: Graph, fused: bool) -> list[Node]:
     """The nodes worth quantising, in the order in which they run.
 
     That leaves out the arithmetic inside normalisations, where 8 bits cannot hold a square or a sum
     with a constant. It also leaves out what follows the heads, so each output keeps its own range.
     """
+    if fused:
+        return _products_and_moves(graph)
     feeding, copies = feeding_products(graph), _copies(graph)
     quantised: set[str] = set()
     nodes = []
@@ -45,6 +55,19 @@ def candidates(graph: Graph) -> list[Node]:
             nodes.append(node)
             quantised.add(node.output[0])
     return nodes
+
+
+def _products_and_moves(graph: Graph) -> list[Node]:
+    """For a runtime that does activations and sums inside a product's kernel, before it rounds."""
+    nodes: list[Node] = []
+    wanted: set[str] = set()
+    for node in reversed(graph.nodes):
+        moves = node.op_type in ("Concat", "MaxPool", "Resize") and len(node.output) == 1
+        moves = moves and node.output[0] in wanted and not graph.constants.keys() & operands(node)
+        if moves or Product.of(graph, node):
+            nodes.append(node)
+            wanted.update(operands(node))
+    return nodes[::-1]
 
 
 def _copies(graph: Graph) -> set[str]:

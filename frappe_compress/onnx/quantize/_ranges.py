@@ -9,10 +9,12 @@ import numpy as np
 
 from frappe_compress.core import Batch
 from frappe_compress.onnx import Graph, Node, Product, products, values_in
+from frappe_compress.onnx.quantize._nodes import candidates, feeding_products
 from frappe_compress.onnx.quantize._streams import Stream, streams
 
 _MOST = 30.0  # the factor by which a channel is widened, so that an idle one does not blow up
-_UNEVEN = 4.0  # a head whose ranges differ by less is not worth two more operations
+_UNEVEN = 4.0  # ranges that differ by less are not worth more operations
+_SMOOTH = ("HardSwish", "Elu", "Selu", "Mish", "Softplus")
 
 
 class Range(NamedTuple):
@@ -26,32 +28,46 @@ def last_products(graph: Graph) -> list[Product]:
     return [product for product in products(graph) if product.node.output[0] not in feeding]
 
 
-def feeding_products(graph: Graph) -> set[str]:
-    """The values that some product depends on."""
-    feeding = {product.node.input[0] for product in products(graph)}
-    for node in reversed(graph.nodes):
-        if node.op_type != "Shape" and feeding.intersection(node.output):
-            feeding.update(node.input)
-    return feeding
-
-
-def equalise(graph: Graph, batches: Sequence[Batch]) -> None:
+def equalise(graph: Graph, batches: Sequence[Batch], fused: bool = False) -> None:
     """Scale and shift the outputs of products, and undo that in the weights that read them.
 
-    A head has no such weights, so there it is undone in float.
+    A head has no such weights, and no factor passes through a smooth activation. There it is done
+    and undone in float.
     """
-    scalable = streams(graph)
-    heads = [product for product in last_products(graph) if product.is_conv]
+    scalable, readers = streams(graph), graph.readers()
+    heads = [product for product in last_products(graph) if product.is_conv and not fused]
+    scaled = {maker.node.output[0] for stream in scalable for maker in stream.makers}
+    bends = [bend for bend in _smooth_bends(graph, fused) if bend.input[0] not in scaled]
     axes = {head.node.output[0]: head.channel_axis for head in heads}
+    axes |= {name: 1 for bend in bends for name in (bend.input[0], bend.output[0])}
     for stream in scalable:
         axes |= dict.fromkeys(_values_of(stream), stream.makers[0].channel_axis)
     ranges = _channel_ranges(graph, axes, batches)
-    readers = graph.readers()
     for stream in scalable:
         _equalise_stream(stream, readers, ranges)
     for head in heads:
         _equalise_head(head, ranges[head.node.output[0]])
+    makers = {conv.node.output[0]: conv for conv in products(graph) if conv.is_conv and not fused}
+    for bend in bends:
+        source, name = bend.input[0], bend.output[0]
+        users = [Product(graph, node) for node in readers[name]]
+        if _equalise_after(bend, users, ranges[name]) and source in makers:
+            _equalise_head(makers[source], ranges[source])
     graph.prune()
+
+
+def _smooth_bends(graph: Graph, fused: bool) -> list[Node]:
+    """Those that run in float, and that only convolutions read."""
+    readers, in_int8 = graph.readers(), {node.output[0] for node in candidates(graph, fused)}
+    convs = {conv.node.output[0] for conv in products(graph) if conv.is_conv}
+    return [
+        node
+        for node in graph.nodes
+        if node.op_type in (*_SMOOTH, *(("Mul", "Clip") if fused else ()))
+        and node.input[0] in convs
+        and node.output[0] not in {*in_int8, *graph.outputs}
+        and all(reader.output[0] in convs for reader in readers[node.output[0]])
+    ]
 
 
 def _values_of(stream: Stream) -> list[str]:
@@ -102,6 +118,26 @@ def _equalise_stream(
         maker.scale_outputs(scales, shifts)
     for user in stream.users:
         user.unscale_inputs(scales, shifts)
+
+
+def _equalise_after(bend: Node, users: list[Product], seen: Range) -> bool:
+    """If that spares the typical filter most of its rounding error."""
+    graph, name, peaks = users[0].graph, bend.output[0], np.maximum(seen.high, -seen.low)
+    shares = []
+    for user in users:
+        weights = np.square(user.filters).sum(3) + 1e-30
+        own = weights * np.square(peaks).reshape(user.groups, 1, -1)
+        shares.append(np.median(own.sum(2) / weights.sum(2)))
+    if not _UNEVEN * np.sqrt(min(shares)) < peaks.max() < np.inf:
+        return False
+    scales = _scales(peaks)
+    for user in users:
+        user.unscale_inputs(scales, np.zeros_like(scales))
+    factors = scales.astype(np.float32).reshape(-1, *[1] * len(users[0].kernel))
+    bend.output[0] = graph.new_name(f"{name}_uneven")
+    inputs = bend.output[0], graph.new_constant(f"{name}_factors", factors)
+    graph.replace(bend, [bend, graph.new_node("Mul", inputs, name)])
+    return True
 
 
 def _equalise_head(head: Product, seen: Range) -> None:

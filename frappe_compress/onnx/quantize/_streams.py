@@ -54,6 +54,10 @@ def _follow(graph: Graph, node: Node, held: dict[str, Stream]) -> bool:
     kind: str = node.op_type
     name = node.output[0]
     stream = held.get(node.input[0]) if node.input else None
+    scaled = [operand for operand in node.input if operand in held]
+    if len(scaled) == 1 and (kind == "Mul" or (kind == "Div" and stream is not None)):
+        held[name] = held[scaled[0]]  # as with a gate, or a mean of branches
+        return held[name].is_map and graph.shape(name)[1:] == graph.shape(scaled[0])[1:] != ()
     product = Product.of(graph, node)
     if product is not None:
         held[name] = Stream([product])

@@ -35,29 +35,30 @@ class Writer:
         self._rounded: dict[str, str] = {}  # the name that a value has once it is rounded
         self._levels: dict[str, list[str]] = {}  # by that name, its levels, its step and its zero
 
-    def write(self) -> ModelProto:
+    def write(self, only_operands: bool) -> ModelProto:
+        """With ``only_operands``, just what chosen nodes read is rounded, where it is made."""
         graph = self._graph
         fused = self._fused()
         wanted = {n for node in graph.nodes if self._is_chosen(node) for n in operands(node)}
         for node in graph.nodes:
-            if not self._is_chosen(node):
-                if node.op_type == "Shape" and node.input[0] in self._levels:
-                    node.input[0] = self._levels[node.input[0]][0]  # which spares a conversion
-                self._nodes.append(node)
-                continue
-            output = node.output[0]
-            product = Product.of(graph, node)
-            if product is not None:
-                self._round_weights(product)
-            for place, name in enumerate(operands(node)):
-                node.input[place] = name if name in fused else self._rounded_input(name)
+            output, is_chosen = node.output[0], self._is_chosen(node)
+            if is_chosen:
+                product = Product.of(graph, node)
+                if product is not None:
+                    self._round_weights(product)
+                for place, name in enumerate(operands(node)):
+                    node.input[place] = name if name in fused else self._rounded_input(name)
+            elif node.op_type == "Shape" and node.input[0] in self._levels:
+                node.input[0] = self._levels[node.input[0]][0]  # which spares a conversion
             self._nodes.append(node)
-            if node.op_type == "Pad" and is_move(graph, node):
+            if only_operands:
+                rounds = output in wanted and output not in graph.outputs
+            else:  # a linear layer can give floats at no cost, and so loses nothing to a range
+                gives_floats = node.op_type in ("Gemm", "MatMul") and output not in wanted
+                rounds = is_chosen and output not in fused and not gives_floats
+            if is_chosen and node.op_type == "Pad" and is_move(graph, node):
                 self._pad_levels(node)
-                continue
-            # A linear layer can give floats at no cost, and so loses nothing to a range.
-            gives_floats = node.op_type in ("Gemm", "MatMul") and output not in wanted
-            if output not in fused and not gives_floats:
+            elif rounds:
                 node.output[0] = graph.new_name(f"{output}_exact")
                 self._round(node.output[0], output, self._grids[output])
                 self._rounded[output] = output
