@@ -36,6 +36,12 @@ def kinds(graph):
     return [node.op_type for node in graph.nodes]
 
 
+def test_a_global_pooling_with_the_channels_last_needs_no_gather():
+    model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    graphs = rewritten(model.to(memory_format=torch.channels_last), torch.randn(2, 3, 6, 6))
+    assert "Gather" not in kinds(graphs[0])
+
+
 def norm(channels):
     layer = nn.BatchNorm2d(channels)
     for value in (layer.weight, layer.bias, layer.running_mean):

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
@@ -48,21 +49,27 @@ class _Flat(nn.Module):
         return self  # an exporter must not reach the model's own train
 
 
-class _WithoutData(TorchFunctionMode):
-    """The exporter kills the process if a weight changes through ``.data``, as under a max norm."""
+class _Traceable(TorchFunctionMode):
+    """Steers a forward round two faults of the exporter.
+
+    It kills the process if a weight changes through ``.data``, as under a max norm. And with the
+    channels last, it follows a global pooling with a gather, which OpenVINO's int8 gets wrong.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__self__", None) is Tensor.data:
             weight, *new = args
             return weight.detach().copy_(new[0]) if new else weight.detach()
+        if func in (F.adaptive_avg_pool2d, F.adaptive_avg_pool3d) and args:
+            args = args[0].contiguous(), *args[1:]
         return func(*args, **(kwargs or {}))
 
 
 @contextmanager
-def _forward_without_data(model: nn.Module) -> Iterator[None]:
+def _traceable_forward(model: nn.Module) -> Iterator[None]:
     def enter(*_: Any) -> None:
         if not torch.compiler.is_dynamo_compiling():
-            inside.enter_context(_WithoutData())
+            inside.enter_context(_Traceable())
 
     def leave(*_: Any) -> None:
         if not torch.compiler.is_dynamo_compiling():
@@ -81,7 +88,7 @@ def _exporting(model: nn.Module) -> Iterator[None]:
     with (
         seeded(0),
         in_eval(model),
-        _forward_without_data(model),
+        _traceable_forward(model),
         quiet("torch.onnx", "onnxscript", "torch._dynamo", "torch.export"),
         warnings.catch_warnings(),
     ):
