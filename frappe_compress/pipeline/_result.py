@@ -119,7 +119,8 @@ class Result:
             cause = f"no faster file was found that loses at most {self.drop:g}"
             what = "the dense float model" if kind == "dense" else f"{first}, in float"
             return f"{self.path} is {what}, since {cause}."
-        text = f"{self.path} is {self.speedup:.1f}× faster than {first}"
+        digits = 2 if self.speedup < 1.05 else 1
+        text = f"{self.path} is {self.speedup:.{digits}f}× faster than {first}"
         alone = [other for other in self.candidates if other.name.startswith(f"{kind}, {INT8}")]
         if any(other is self.chosen for other in alone):
             text += ", in int8 alone"
