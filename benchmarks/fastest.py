@@ -50,7 +50,11 @@ CASES = {
     "vocoder": ("Piper's vocoder", "dB from dense", 0.5),
 }
 IN_OPENVINO = ("resnet18", "dncnn", "wnet", "yolo", "brain", "vocoder")
-STOCK = {"plain": "plain export", "bfloat16": "plain export, bfloat16", "stock_int8": "int8"}
+STOCK = {
+    "plain": "plain export",
+    "default": "plain export, as it loads",
+    "stock_int8": "int8",
+}
 _TAESD_TOP = 40.0  # stands for the dense model's score, which is infinite
 
 
@@ -119,7 +123,7 @@ def outside(args: argparse.Namespace, name: str, ours: Figures) -> Figures:
     files = {kind: load(path(kind)) for kind in ("dense", "int8", "fastest", "plain")}
     files["stock_int8"] = load(stock)
     if in_openvino:
-        files["bfloat16"] = files["plain"]  # its own default, where the CPU has it
+        files["default"] = files["plain"]  # bfloat16, where the CPU has it
         files["plain"] = InOpenVino(path("plain"), {"INFERENCE_PRECISION_HINT": "f32"})
     figures: Figures = {kind: {} for kind in files} | {"fastest": ours}
     figures["int8"]["seconds"], figures["stock_int8"]["seconds"] = int8.seconds, theirs.seconds

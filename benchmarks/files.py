@@ -1,5 +1,6 @@
 """ONNX files as another program would run and time them, and the stock routes to them."""
 
+import copy
 import json
 import statistics
 import time
@@ -7,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import onnx
 import onnxruntime
 import torch
@@ -54,8 +56,12 @@ class InOpenVino(Deployed):
 
         config = self._config | {"INFERENCE_NUM_THREADS": torch.get_num_threads()}
         self._compiled = openvino.Core().compile_model(self._path, "CPU", config)
+        self._one_by_one = self._compiled.input().get_partial_shape()[0].is_static
 
     def _run(self, inputs: Any) -> Any:
+        if self._one_by_one and len(inputs) > 1:
+            outputs = (self._run(each[None]) for each in inputs)
+            return [np.concatenate(parts) for parts in zip(*outputs, strict=True)]
         return self._compiled(inputs).to_tuple()
 
 
@@ -102,16 +108,20 @@ def plain_export(model: nn.Module, inputs: Tensor, any_size: bool, path: Path) -
         free |= dict.fromkeys(range(2, inputs.ndim), torch.export.Dim.AUTO)
     options: dict[str, Any] = {"opset_version": 18, "external_data": False, "verbose": False}
     example = (inputs[:2].contiguous(),)
+    model = copy.deepcopy(model)
+    for weight in model.parameters():  # with the channels last, the graph has a needless gather
+        weight.data = weight.data.clone(memory_format=torch.contiguous_format)
     torch.onnx.export(model, example, path, input_names=["input"], dynamic_shapes=[free], **options)
 
 
 def nncf_int8(model: nn.Module, inputs: Tensor, any_size: bool, path: Path) -> None:
-    """With its defaults, and one input at a time as its manual advises. ``path`` ends in .xml."""
+    """With its defaults, for one input at a time. ``path`` ends in .xml."""
     import nncf
     import openvino
 
     plain_export(model, inputs, any_size, path.with_suffix(".onnx"))
     plain = openvino.Core().read_model(path.with_suffix(".onnx"))
+    plain.reshape([1, inputs.shape[1], *(-1 if any_size else side for side in inputs.shape[2:])])
     feeds = [each.contiguous().numpy() for each in inputs.split(1)]
     openvino.save_model(nncf.quantize(plain, nncf.Dataset(feeds)), path, compress_to_fp16=False)
 
