@@ -42,6 +42,21 @@ def test_a_global_pooling_with_the_channels_last_needs_no_gather():
     assert "Gather" not in kinds(graphs[0])
 
 
+def test_a_layout_that_only_onnxruntime_accepts_is_refused(tmp_path, monkeypatch):
+    def unsorted(runtime, graph, batch):
+        graph = graph.copy()
+        proto = graph.to_proto()
+        proto.graph.node.reverse()
+        graph.to_proto = lambda: proto
+        return graph
+
+    monkeypatch.setattr(OnnxRuntime, "lay_out", unsorted)
+    model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU())
+    with pytest.raises(ValueError, match="topologically sorted"):
+        fc.export_onnx(model, torch.randn(1, 3, 6, 6), tmp_path / "m.onnx")
+    assert not list(tmp_path.iterdir())
+
+
 def norm(channels):
     layer = nn.BatchNorm2d(channels)
     for value in (layer.weight, layer.bias, layer.running_mean):

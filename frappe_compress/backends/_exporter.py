@@ -6,7 +6,7 @@ import logging
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, Final, Literal
+from typing import TYPE_CHECKING, Any, Final, Literal
 
 from torch import Tensor, nn
 
@@ -28,6 +28,9 @@ from frappe_compress.onnx import (
 )
 from frappe_compress.onnx.quantize import Quantiser, Stretches
 from frappe_compress.sampling import FEWEST, Samples
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
 
 ROUNDING_SAMPLES = 128  # that ranges and covariances are measured on
 # What runs in int8: all but the few nodes that it harms, or those that cause a share of its loss.
@@ -61,7 +64,7 @@ class Exporter:
     def build(self, model: nn.Module, target: Runtime, coverage: Coverage = 1.0) -> File:
         checked = self._checked(model)
         if target.precision != INT8:
-            proto = with_lowest_versions(self._laid_out(model, target).to_proto())
+            _, proto = self._laid_out(model, target)
             return File(proto, target, checked.output)
         quantiser = self._quantiser(model, target)
         floats = self.floats(model, target, coverage)
@@ -89,17 +92,17 @@ class Exporter:
         known["graph"] = graph = known.get("graph") or checked_graph(model, self._axes)
         return graph
 
-    def _laid_out(self, model: nn.Module, target: Runtime) -> Graph:
+    def _laid_out(self, model: nn.Module, target: Runtime) -> tuple[Graph, ModelProto]:
         checked = self._checked(model)
         graph = target.lay_out(checked.graph, self.example)
         proto = with_lowest_versions(graph.to_proto())
-        checked.check(target.at(FLOAT).load(proto), target.runtime)
-        return graph
+        checked.check(proto, target.at(FLOAT).load, target.runtime)
+        return graph, proto
 
     def _quantiser(self, model: nn.Module, target: Runtime) -> Quantiser:
         known = self._memo(model)
         if "quantiser" not in known:
-            graph = self._laid_out(model, target)
+            graph = self._laid_out(model, target)[0]
             batches = first = [self.example.to(model)]
             if self.samples is not None:
                 afforded = max(int(_ROUNDING_MACS / _macs_of_one(self.samples)), FEWEST // 2)

@@ -79,9 +79,8 @@ class OpenVino(Runtime):
         try:
             model = _core().read_model(graph.SerializeToString())
             return _core().compile_model(model, "CPU", self.config() | threads)
-        except Exception as error:
-            cause = " ".join(str(error).split())[-300:]
-            raise ValueError(f"OpenVINO cannot run the exported graph: {cause}") from error
+        except Exception as error:  # its messages end with the cause
+            raise ValueError(" ".join(str(error).split())[-300:]) from error
 
     def load(self, graph: ModelProto) -> Run:
         request = self._compiled(graph).create_infer_request()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -43,7 +43,8 @@ class CheckedGraph:
     cases: list[Case]
     output: Any  # the model's, for the smallest batch
 
-    def check(self, run: Run, runtime: str) -> None:
+    def check(self, proto: ModelProto, load: Callable[[ModelProto], Run], runtime: str) -> None:
+        run = _loaded(proto, load, runtime)
         for case in self.cases:
             fault = case.fault(run(case.batch))
             if fault is not None:
@@ -68,14 +69,14 @@ def _brief(error: Exception) -> str:
     return " ".join(str(error).split())[:300]
 
 
-def _session(proto: ModelProto) -> Session:
+def _loaded(proto: ModelProto, load: Callable[[ModelProto], Run], runtime: str) -> Run:
     from onnx import checker
 
     try:
         checker.check_model(proto)
-        return Session(proto, keep_memory=False)
+        return load(proto)
     except Exception as error:  # it has no kernels for some operations and dtypes
-        text = f"onnxruntime cannot run the exported graph: {_brief(error)}"
+        text = f"{runtime} cannot run the exported graph: {_brief(error)}"
         raise _WrongError(text, {"opset": None}) from error
 
 
@@ -93,13 +94,14 @@ class _Check:
         self._check_free()
         self._graph = Graph(self._trace.proto)
         round_as_torch(self._graph, self._trace.floats())
-        self._session = _session(with_lowest_versions(self._graph.to_proto()))
+        proto = with_lowest_versions(self._graph.to_proto())
+        self._run = _loaded(proto, lambda each: Session(each, keep_memory=False).run, "onnxruntime")
         usual = [self._trace.sizes, *axes.batch_sizes(), *axes.others]
         cases = [case for sizes in usual for case in self._try(sizes, must_run=True)]
         if not cases[0].is_telling:
             raise ValueError("the model's outputs are NaN or infinite, so no file can be checked")
         self._try_conditions()
-        del self._session
+        del self._run
         self._start.restore()
         proto = self._graph.to_proto()
         output = axes.batch_of(axes.usual | axes.at_batch(axes.least)).run(self._model)
@@ -152,7 +154,7 @@ class _Check:
             return
         self._runs[key] = True
         try:
-            outputs = self._session.run(case.batch)
+            outputs = self._run(case.batch)
         except Exception as error:
             if must_run:
                 raise self._wrong(sizes, case, _brief(error)) from error
