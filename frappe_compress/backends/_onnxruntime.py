@@ -36,8 +36,8 @@ class OnnxRuntime(Runtime):
 
         return str(onnxruntime.__version__)
 
-    def rewrite(self, graph: Graph) -> Graph:
-        return rewrite(graph, self.precision == INT8)
+    def rewrite(self, graph: Graph) -> None:
+        rewrite(graph, self.precision == INT8)
 
     def optional_passes(self) -> Sequence[Pass]:
         if self.precision != INT8:

@@ -71,8 +71,8 @@ class OpenVino(Runtime):
         rounds = self.precision != FLOAT and BFLOAT16 in self.precisions()
         return {"INFERENCE_PRECISION_HINT": "bf16" if rounds else "f32"}
 
-    def rewrite(self, graph: Graph) -> Graph:
-        return simplify(graph, self.precision == INT8)
+    def rewrite(self, graph: Graph) -> None:
+        simplify(graph, self.precision == INT8)
 
     def _compiled(self, graph: ModelProto) -> Any:
         threads = {"INFERENCE_NUM_THREADS": torch.get_num_threads()}

@@ -70,8 +70,8 @@ class Runtime(Target):
         return {}
 
     @abstractmethod
-    def rewrite(self, graph: Graph) -> Graph:
-        """A copy, after the passes that always pay."""
+    def rewrite(self, graph: Graph) -> None:
+        """Apply the passes that always pay."""
 
     def optional_passes(self) -> Sequence[Pass]:
         """Those that pay for some models only."""
@@ -90,7 +90,10 @@ class Runtime(Target):
 
     def lay_out(self, graph: Graph, batch: Batch) -> Graph:
         """A copy with the passes that make its file faster."""
-        graph = self.rewrite(graph)
+        return self._finished(self._with_paying_passes(graph.copy(), batch))
+
+    def _with_paying_passes(self, graph: Graph, batch: Batch) -> Graph:
+        self.rewrite(graph)
         leading = None
         for optional in self.optional_passes():
             other = graph.copy()
@@ -101,7 +104,7 @@ class Runtime(Target):
             timer = self._rough_timer(other, batch)
             if _is_faster(timer, leading):
                 graph, leading = other, timer
-        return self._finished(graph)
+        return graph
 
     def _finished(self, graph: Graph) -> Graph:
         if self.precision == INT8:
@@ -150,7 +153,7 @@ class Runtime(Target):
         return [self.timer(graph, batch, _LAYER_BURST_MS) for graph in graphs]
 
     def _with_every_pass(self, graph: Graph) -> Graph:
-        graph = self.rewrite(graph)
+        self.rewrite(graph)
         for optional in self.optional_passes():
             optional(graph)
         return graph
@@ -169,7 +172,7 @@ class Runtime(Target):
                 if proto is None:
                     with swapped(model, blocks):
                         proto = export(model, batch)
-            return self._rough_timer(self.lay_out(Graph(proto), batch), batch)
+            return self._rough_timer(self._with_paying_passes(Graph(proto), batch), batch)
 
         return timer
 

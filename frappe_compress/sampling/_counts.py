@@ -33,13 +33,17 @@ class Counts(NamedTuple):
     few: int
 
 
+def _most_held(example: Batch) -> int:
+    return _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
+
+
 def affordable(source: Source, needed: int, share: float, effort: float, rows: bool) -> Counts:
     """How many samples each set can afford, with this ``share`` of the usual work."""
     example = source.example
     real = source.kind == "real"
     work = source.profile.macs + _MACS_FOR_EACH_VALUE * sum(source.profile.activations)
     work += 0 if real else _MACS_TO_DRAW * example.elements()
-    held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
+    held = _most_held(example)
     most = min(_MOST * effort * share**0.5, math.inf if real else held)
 
     def afforded(macs: float, most: float, least: int = FEWEST) -> int:
@@ -61,8 +65,7 @@ def sparing(wanted: Counts, count: int, example: Batch) -> Counts:
     A winner that fails its confirmation costs another training, and judging is cheap beside that.
     So plans and the verdict get more samples than they otherwise would.
     """
-    held = _MOST_ELEMENTS * len(example) // max(example.elements(), 1)
-    ample = min(count // _SPARED, 2 * _MOST, held)
+    ample = min(count // _SPARED, 2 * _MOST, _most_held(example))
     plan = min(max(2 * wanted.plan, ample), math.ceil(CONFIRMING / 2 * count))
     verdict = min(max(wanted.verdict, ample), math.ceil(CONFIRMING * count))
     return wanted._replace(plan=plan, verdict=verdict)

@@ -24,16 +24,13 @@ def _identity(graph: Graph, source: str, channels: int, sides: int) -> Node:
 def _fuse_leaks(graph: Graph) -> None:
     readers = graph.only_readers()
     fused = {node.output[0] for node in graph.nodes if node.op_type == "Conv"} & readers.keys()
+    signals = {node.input[0] for node in graph.nodes if _reach(graph, node)}
     for node in [node for node in graph.nodes if node.op_type == "LeakyRelu"]:
         source, shape = node.input[0], graph.shape(node.output[0])
-        if source not in fused and len(shape) == 3 and shape[1] and _feeds_a_signal(graph, node):
+        if source not in fused and node.output[0] in signals and shape[1]:
             same = _identity(graph, source, shape[1], 1)
             node.input[0] = same.output[0]
             graph.replace(node, [same, node])
-
-
-def _feeds_a_signal(graph: Graph, node: Node) -> bool:
-    return any(_reach(graph, reader) for reader in graph.readers()[node.output[0]])
 
 
 def _length(graph: Graph, name: str) -> int:

@@ -12,30 +12,26 @@ from frappe_compress.onnx.passes._view import ELEMENTWISE
 _FLOAT_VECTOR, _INT8_VECTOR = 4, 16  # channels
 
 
-def simplify(graph: Graph, int8: bool) -> Graph:
-    """A copy that is faster in any runtime, in float or once it is quantised."""
-    graph = graph.copy()
+def simplify(graph: Graph, int8: bool) -> None:
+    """The passes that pay in any runtime, in float or once the graph is quantised."""
     fold_pads(graph)
     delay_pads(graph)
     delay_upsampling(graph)
     turn_columns(graph)
     fill_vectors(graph, int8)
     graph.prune()
-    return graph
 
 
-def rewrite(graph: Graph, int8: bool) -> Graph:
-    """A copy that is also written with the operations that onnxruntime is fast at."""
-    graph = graph.copy()
+def rewrite(graph: Graph, int8: bool) -> None:
+    """Simplify it, and write it with the operations that onnxruntime is fast at."""
     take_roots_for_powers(graph)
     pool_globally(graph)
     write_norms_as_convolutions(graph)
     write_prelus_as_convolutions(graph)
-    graph = simplify(graph, int8)
+    simplify(graph, int8)
     if int8:
         widen_stem(graph)
     graph.prune()
-    return graph
 
 
 def _nodes(graph: Graph, kind: str) -> list[Node]:

@@ -44,7 +44,7 @@ def _fold_stride(conv: Product) -> None:
 
 def _add_channel(conv: Product) -> None:
     conv.weight = extended(conv.weight, 1, 1)
-    pads = conv.graph.new_constant("idle_channel", np.array([0, 0, 0, 0, 0, 1, 0, 0], np.int64))
+    pads = conv.graph.integers(0, 0, 0, 0, 0, 1, 0, 0)
     _put_before(conv, "Pad", pads)
 
 

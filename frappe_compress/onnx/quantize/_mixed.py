@@ -37,10 +37,11 @@ class Stretches:
     def _halve(self, notable: float) -> None:
         while self._trials > 2:  # the last one checks the result
             long = [stretch for stretch in self._stretches if len(stretch.nodes) > _SHORTEST]
-            if not long or max(long).loss < notable:
+            worst = max(long, default=None)
+            if worst is None or worst.loss < notable:
                 return
-            self._stretches.remove(max(long))
-            nodes = max(long).nodes
+            self._stretches.remove(worst)
+            nodes = worst.nodes
             for half in (nodes[: len(nodes) // 2], nodes[len(nodes) // 2 :]):
                 self._stretches.append(_Stretch(self._loss(self._quantiser.graph(half)), half))
             self._trials -= 2
