@@ -71,9 +71,11 @@ def test_frames_that_are_folded_into_the_batch(tmp_path, precision):
         assert relative(run(tmp_path / "m.onnx", clips[:count]), model(clips[:count])) < 0.05
 
 
-def test_int8_says_what_stayed_in_float(tmp_path):
-    grouped = nn.ConvTranspose2d(4, 24, 3, groups=2)
-    model = nn.Sequential(nn.Conv2d(4, 4, 3, padding=1), grouped).eval()
+@pytest.mark.parametrize("groups", [1, 2])
+def test_int8_says_what_stayed_in_float(tmp_path, monkeypatch, groups):
+    monkeypatch.setattr("frappe_compress.backends._runtime._is_faster", lambda *_: groups > 1)
+    transposed = nn.ConvTranspose2d(4, 12 * groups, 3, groups=groups)
+    model = nn.Sequential(nn.Conv2d(4, 4, 3, padding=1), transposed).eval()
     inputs = torch.randn(16, 4, 6, 6)
     with pytest.warns(UserWarning, match="75% of the MACs stay in float"):
         fc.export_onnx(model, inputs[:1], tmp_path / "m.onnx", precision="int8", calibration=inputs)
