@@ -6,6 +6,7 @@ import inspect
 import logging
 import random
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
@@ -101,7 +102,7 @@ def _full_precision() -> Iterator[None]:
     with ExitStack() as undo:
         for operation in operations:
             undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
-        with suppress(RuntimeError):
+        with suppress(RuntimeError), warnings.catch_warnings(action="ignore"):  # from torch 2.9
             level = torch.get_float32_matmul_precision()
             if level != "highest":
                 undo.callback(torch.set_float32_matmul_precision, level)

@@ -6,10 +6,13 @@ import sys
 from collections import OrderedDict
 from contextlib import contextmanager
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
+from packaging.version import Version
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -119,3 +122,9 @@ def free_port():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         return listener.getsockname()[1]
+
+
+def fails_up_to(library, release, reason):
+    """A strict expected failure, up to and including that release of a library."""
+    installed = Version(version(library)).release[:2]
+    return pytest.mark.xfail(installed <= Version(release).release, reason=reason, strict=True)

@@ -73,12 +73,13 @@ def test_splits_with_unknown_names_raise_a_doubt(tmp_path):
 
 
 def test_what_pillow_reads_is_read_and_the_rest_is_counted(tmp_path):
-    for suffix in ("jpg", "avif", "tga"):
-        Image.new("RGB", (8, 8)).save(tmp_path / f"a.{suffix}")
+    suffixes = Image.registered_extensions().keys() & {".jpg", ".avif", ".tga", ".pcx"}
+    for suffix in suffixes:
+        Image.new("RGB", (8, 8)).save(tmp_path / f"a{suffix}")
     for name in ("a.heic", "b.HEIC", "notes.txt"):
         (tmp_path / name).write_bytes(b"?")
     args = Namespace(data=str(tmp_path), shape=[3, 8, 8], mean=None, std=None)
     with pytest.warns(UserWarning, match="cannot read 2 of the pictures"):
         data = open_data(args, nn.Conv2d(3, 1, 1))
-    assert len(next(iter(data.train))) == 3
+    assert len(next(iter(data.train))) == len(suffixes) >= 3
     assert "files skipped: 3 (2 .heic, 1 .txt)" in data.origin

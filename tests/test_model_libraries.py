@@ -107,7 +107,9 @@ def segformer(lib):
 def detr(lib):
     backbone = lib.ResNetConfig(embedding_size=8, hidden_sizes=[8, 16], depths=[1, 1])
     sizes = {"encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 8, "decoder_ffn_dim": 8}
-    return lib.DetrForObjectDetection(lib.DetrConfig(backbone_config=backbone, d_model=16, **sizes))
+    own = {"backbone": None, "use_timm_backbone": False, "use_pretrained_backbone": False}
+    config = lib.DetrConfig(backbone_config=backbone, d_model=16, **sizes, **own)
+    return lib.DetrForObjectDetection(config)
 
 
 def whisper(lib):

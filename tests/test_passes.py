@@ -21,7 +21,7 @@ from frappe_compress.onnx.passes import (
     volumes_as_slices,
 )
 from frappe_compress.onnx.passes._rewrite import fold_pads
-from tests.helpers import relative
+from tests.helpers import fails_up_to, relative
 
 
 def after(optional, model, *shapes):
@@ -63,6 +63,7 @@ class Branches(nn.Module):
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
+@fails_up_to("torch", "2.9", "its MaxPool1d fixes the length, so the export is refused")
 def test_a_signal_becomes_a_row():
     graph = after(lines_as_rows, Branches(1), (2, 2, 12), (3, 2, 17), (1, 2, 5))
     assert all(len(conv.kernel) == 2 for conv in products(graph))

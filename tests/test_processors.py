@@ -15,7 +15,7 @@ from sklearn.datasets import load_sample_images
 from frappe_compress.cli._main import main
 from frappe_compress.cli._parser import parser
 from frappe_compress.cli._task import Task
-from tests.helpers import small_cnn
+from tests.helpers import fails_up_to, small_cnn
 
 SIZES = {"embedding_size": 8, "hidden_sizes": [8], "depths": [1], "layer_type": "basic"}
 PHOTO = Image.fromarray(load_sample_images().images[1]).resize((333, 210))
@@ -181,7 +181,12 @@ def test_a_speech_model_asks_for_its_inputs(tmp_path, monkeypatch, capsys):
     ("file", "changes", "words"),
     [
         ("config.json", None, ["config.json"]),
-        ("config.json", {"depths": "many"}, ["config.json", "depths"]),
+        pytest.param(
+            "config.json",
+            {"depths": "many"},
+            ["config.json", "depths"],
+            marks=fails_up_to("transformers", "4.57", "its error does not name the key"),
+        ),
         ("preprocessor_config.json", None, ["preprocessor_config.json"]),
         ("preprocessor_config.json", {"image_std": [1, 2]}, ["_config.json", "'image_std'"]),
     ],

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 from torchvision.ops import DeformConv2d
 
 import frappe_compress as fc
-from tests.helpers import ROOT, python, relative, unchanged
+from tests.helpers import ROOT, fails_up_to, python, relative, unchanged
 
 
 class Net(nn.Module):
@@ -71,7 +71,7 @@ def free_axes(path):
 @pytest.mark.parametrize("precision", ["float32", "int8"])
 def test_a_file_holds_no_folder_and_no_source(path, precision):
     def secret(m, x):
-        return torch.cond(x.sum() > 0, torch.sin, torch.cos, (m.conv(x),))
+        return m.conv(*torch.cond(x.sum() > 0, lambda y: (y.sin(),), lambda y: (y.cos(),), (x,)))
 
     inputs = torch.randn(16, 3, 8, 8)
     fc.export_onnx(Net(secret), inputs[:1], path, precision=precision, calibration=inputs)
@@ -95,6 +95,7 @@ def test_an_operation_that_is_exported_wrongly_is_named(path, function, example)
     assert_refused(model, example(1, 3, 8, 8), path, "avg_pool2d in 'pool' is not torch's")
 
 
+@fails_up_to("onnxruntime", "1.22", "it has no DeformConv, so the export is refused")
 def test_a_deformable_convolution_is_valid_and_right(path):
     parts = {"offsets": nn.Conv2d(3, 18, 3, padding=1), "deform": DeformConv2d(3, 4, 3, padding=1)}
     model = Net(lambda m, x: m.deform(x, m.offsets(x)), **parts)
@@ -208,6 +209,7 @@ def test_a_state_between_calls_is_named(path, function, name):
     assert model.last is None and not any(line) and not model.tail.any()
 
 
+@fails_up_to("torch", "2.9", "it cannot export a forward that appends to the model's list")
 def test_what_a_forward_stores_or_counts_stays_out_of_the_model(path):
     def busy(m, x):
         m.calls += 1

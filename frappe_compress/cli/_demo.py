@@ -1,4 +1,8 @@
-"""``demo``: the whole pipeline on scikit-learn's bundled 8×8 digits. It needs no network."""
+"""``demo``: the whole pipeline on 8×8 digits. It needs no network.
+
+digits.npz is the test set of Optical Recognition of Handwritten Digits, by E. Alpaydin and
+C. Kaynak (1998), from the UCI Machine Learning Repository, under CC BY 4.0.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,10 @@ import logging
 from argparse import Namespace
 from collections import OrderedDict
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -24,11 +30,9 @@ _RANKS = (1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
 def _digits() -> list[Batches]:
-    from sklearn.datasets import load_digits
-
-    digits = load_digits()
-    images = torch.tensor(digits.images[:, None] / 16).float()
-    labels = torch.tensor(digits.target)
+    with np.load(Path(__file__).with_name("digits.npz")) as digits:
+        images = torch.tensor(digits["images"][:, None] / 16).float()
+        labels = torch.tensor(digits["labels"]).long()
     splits = torch.randperm(len(images)).tensor_split([1100, 1450])
     train, *others = (Batches(images[rows], labels[rows], 32, (0.3,), (0.4,)) for rows in splits)
     return [replace(train, shuffle=True), *others]

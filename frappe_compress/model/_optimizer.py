@@ -49,6 +49,17 @@ def update_optimizer(
     for key in optimizer.state.keys() & stale:
         undo.callback(optimizer.state.__setitem__, key, optimizer.state[key])
         del optimizer.state[key]
+    if isinstance(optimizer, torch.optim.Adagrad):
+        _start_sums(optimizer, set(itertools.chain(*heirs.values())), undo)
+
+
+def _start_sums(optimizer: torch.optim.Adagrad, new: set[nn.Parameter], undo: ExitStack) -> None:
+    """In torch 2.9, Adagrad makes its state only when it is built."""
+    settings = {key: optimizer.defaults[key] for key in ("initial_accumulator_value", "fused")}
+    for group in optimizer.param_groups:
+        for parameter in new.intersection(group["params"]):
+            undo.callback(optimizer.state.pop, parameter, None)
+            optimizer.state.update(torch.optim.Adagrad([parameter], **settings).state)
 
 
 def _heirs(layer: nn.Module, block: nn.Module) -> Heirs:

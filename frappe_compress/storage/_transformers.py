@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,9 @@ def in_own_names(model: Any, state: dict[str, Any], source: Any) -> dict[str, An
 
 
 def _own_names(model: Any, own: dict[str, Any]) -> dict[str, str]:
-    """By the names that ``save_pretrained`` gives them."""
+    """By the names that ``save_pretrained`` gives them. Before version 5, it renames nothing."""
+    if find_spec("transformers.core_model_loading") is None:
+        return {}
     from transformers.core_model_loading import revert_weight_conversion
 
     by_id = {id(value): name for name, value in own.items()}
