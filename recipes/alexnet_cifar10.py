@@ -26,7 +26,7 @@ CEILING = 100  # the paper's, and the same for every method that needs one
 PAPERS_PICK = 40
 MACS = 0.3
 NO_CIFAR = (
-    "This run therefore uses scikit-learn's 8×8 digits, and not CIFAR-10. For the real demo,\n"
+    "This run therefore uses bundled 8×8 digits, and not CIFAR-10. For the real demo,\n"
     "unpack cifar-10-binary.tar.gz from https://www.cs.toronto.edu/~kriz/cifar.html, and run\n"
     "    CIFAR10_DIR=/that/folder make demo"
 )
@@ -34,7 +34,7 @@ NO_CIFAR = (
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--short", action="store_true", help="fewer ranks and images; no baselines")
+    parser.add_argument("--short", action="store_true", help="fewer ranks and images")
     parser.add_argument("--checkpoint", type=Path, default=ALEXNET, help="trained first if missing")
     parser.add_argument("--width", type=int, default=128, help="width of the classifier")
     args = parser.parse_args()
@@ -56,8 +56,9 @@ def main() -> None:
             warnings.simplefilter("ignore", fc.RankWarning)  # it cannot read signed weights
             published = fc.estimate_rank(weight, method="paper", max_rank=CEILING)
         picks["FRAPPE as published"] = published.rank
-        for name in ("NORMO", "AutoTen", "ARD"):
-            picks[name] = fc.Baseline(name.lower(), CEILING).estimate(weight)
+    print("The paper's baselines decompose the weight again and again...", flush=True)
+    for name in ("NORMO", "AutoTen", "ARD"):
+        picks[name] = fc.Baseline(name.lower(), CEILING).estimate(weight)
     print(
         f"Ranks picked for {LAYER}:", ", ".join(f"{r} ({n})" for n, r in picks.items()), flush=True
     )
