@@ -1,16 +1,14 @@
 """Each mechanism that accuracy rests on, switched off in turn.
 
-A cell is the distance from the dense model on inputs that compress did not get, as a multiple of
+A figure is the distance from the dense model on inputs that compress did not get, as a multiple of
 the mean of three seeds with nothing off. Unless its effect is clear at once, a switch gets the
-three seeds too; outside its own cases, it stops at the first that is within the noise. The detector
-is also scored on its test set, as its distance hides rare classes. Finished runs are kept in the
-output folder, so a stopped run resumes.
+three seeds too. Two switches are judged by the detector's test score, as its distance hides rare
+classes. Finished runs are kept in the output folder, so a stopped run resumes.
 """
 
 import argparse
 import copy
 import json
-import math
 import statistics
 import warnings
 from contextlib import ExitStack
@@ -23,11 +21,12 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import frappe_compress as fc
+from benchmarks import record
 from benchmarks.files import Deployed
-from benchmarks.networks import CIFAR, Model, network
+from benchmarks.networks import CIFAR, TITLES, Model, network
 from frappe_compress.data import cifar10
 from frappe_compress.fit._pass import trace
-from recipes.common import arguments, header, images, row
+from recipes.common import arguments, images
 
 
 class Setting(NamedTuple):
@@ -55,23 +54,18 @@ CASES = {
     "wnet": Setting("wnet", 1 / 2, 17),
     "crepe": Setting("crepe", 1 / 8, 768),
 }
-MAIN = ("resnet20", "squeezenet", "resnet18", "dncnn", "yolo")
 CIFAR_HELD = 20_000  # the networks know these images, so a few of them make up most of the KL
 SEEDS = (0, 1, 2)
 CLEAR = 1.5  # times the usual distance; no change of seed has come near it
 
 
 class Switch(NamedTuple):
-    """What to patch in the package, and the cases to try it on unless --everywhere is given."""
+    """What to patch in the package, and the cases in which it matters most."""
 
     patches: dict[str, Any]
     cases: tuple[str, ...]
     int8: bool = False
-
-
-class Result(NamedTuple):
-    distance: float
-    score: float | None
+    by_score: bool = False
 
 
 def no_metric(sensitivity: Any, group: int, like: Tensor) -> Tensor:
@@ -87,9 +81,7 @@ def no_sums(*arguments: Any) -> tuple[set[nn.Module], Any]:
 
 
 SWITCHES = {
-    "output metric": Switch(
-        {"sensitivity._sensitivity.Sensitivity.metric": no_metric}, ("resnet20", "dncnn")
-    ),
+    "output metric": Switch({"sensitivity._sensitivity.Sensitivity.metric": no_metric}, ("dncnn",)),
     "importance of positions": Switch(
         {"sensitivity._sensitivity._EVEN_SHARE": 1e4}, ("alexnet-synthetic",)
     ),
@@ -98,40 +90,27 @@ SWITCHES = {
     ),
     "restored variance": Switch({"fit._layer._MOST_GAIN": 1.0}, ("resnet18",)),
     "prior on the weight": Switch({"fit._layer._PRIOR": 0.0}, ("resnet18",)),
-    "repair of residual sums": Switch(
-        {"fit._sequential.trace": no_sums}, ("resnet20", "resnet18", "resnet18-quick")
-    ),
+    "repair of residual sums": Switch({"fit._sequential.trace": no_sums}, ("resnet18-quick",)),
     "losses on held-out samples": Switch(
-        {"sensitivity._sensitivity.Sensitivity.pairs": lambda *_: None}, ("dncnn", "yolo")
+        {"sensitivity._sensitivity.Sensitivity.pairs": lambda *_: None}, ("yolo",), by_score=True
     ),
     "errors that add up under pooling": Switch(
         {"sensitivity._losses.coherences": lambda *_: {}}, ("squeezenet",)
     ),
     "errors that stop cancelling": Switch(
-        {"sensitivity._curves._loss": lambda joint, *_: joint}, ("dncnn", "wnet")
+        {"sensitivity._curves._loss": lambda joint, *_: joint}, ("wnet",)
     ),
-    "more samples along a chain": Switch(
-        {"fit._sequential.find_chain": lambda *_: []}, ("squeezenet", "yolo")
-    ),
+    "more samples along a chain": Switch({"fit._sequential.find_chain": lambda *_: []}, ("yolo",)),
     "filters of rare classes": Switch(
-        {"sensitivity._losses.rare_filters": lambda _: {}}, ("yolo", "yolo-112", "yolo-128")
+        {"sensitivity._losses.rare_filters": lambda _: {}},
+        ("yolo", "yolo-112", "yolo-128"),
+        by_score=True,
     ),
     "fit of wide layers to the samples": Switch({"fit._layer._SAMPLED_STEPS": 0}, ("crepe",)),
     "penalty for rounding, in int8": Switch(
         {"cp._regression.ROUNDING": 1e-9}, ("resnet20",), int8=True
     ),
 }
-# Alone, each of these is within the noise on the main cases. They might cover for each other.
-WEAK = (
-    "importance of positions",
-    "repair of residual sums",
-    "losses on held-out samples",
-    "filters of rare classes",
-    "fit of wide layers to the samples",
-)
-SWITCHES["the weak ones together"] = Switch(
-    {target: value for label in WEAK for target, value in SWITCHES[label].patches.items()}, MAIN
-)
 
 
 class Case:
@@ -147,7 +126,6 @@ class Case:
         if self.net.name in CIFAR:
             train = cifar10(args.data).train
             self.held = images(train, len(train.images))[-CIFAR_HELD:].clone()
-        self.scored = self.net.name == "yolo"
 
     @cached_property
     def dense(self) -> Tensor:
@@ -187,12 +165,14 @@ class Case:
         ]
         return float(torch.stack(divergences).mean())
 
-    def run(self, label: str, switch: Switch | None, seed: int, int8: bool) -> Result:
-        path = self.folder / f"ablation {self.name}, {label}, {seed}, {int8}.json"
+    def run(self, label: str, seed: int, off: bool) -> float:
+        """The distance or the score, as the switch called ``label`` is judged."""
+        patches, _, int8, by_score = SWITCHES[label]
+        key = self.name, label if off else "nothing", seed, int8, by_score
+        path = self.folder / f"ablation {', '.join(map(str, key))}.json"
         if not path.exists():
-            patches = {} if switch is None else switch.patches
             with ExitStack() as stack:
-                for target, replacement in patches.items():
+                for target, replacement in patches.items() if off else ():
                     stack.enter_context(patch(f"frappe_compress.{target}", replacement))
                 model: Model = self.compress(seed)
             if int8:
@@ -200,63 +180,48 @@ class Case:
                 options: dict[str, Any] = {"precision": "int8", "calibration": self.given}
                 fc.export_onnx(model, self.given[:1], file, **options)  # type: ignore[arg-type]
                 model = Deployed(file)
-            path.write_text(json.dumps(self.judge(model)), encoding="utf-8")
-        return Result(*json.loads(path.read_text(encoding="utf-8")))
-
-    def judge(self, model: Model) -> Result:
-        score = None
-        if self.scored:
-            dense_outputs, _ = self.net.as_built(self.folder)
-            score, _ = self.net.judge(model, dense_outputs)
-        distance = self.distance(model) if len(self.held) else math.nan
-        return Result(distance, score)
+            judge = self.net.task_score if by_score else self.distance
+            assert judge is not None
+            path.write_text(json.dumps(judge(model)), encoding="utf-8")
+        return float(json.loads(path.read_text(encoding="utf-8")))
 
 
-def scores(results: list[Result]) -> str:
-    return ", ".join(f"{result.score:.2f}" for result in results)
+def effect(case: Case, label: str) -> record.Figures:
+    seeds = SEEDS[:1] if case.name == "crepe" else SEEDS  # each of its runs takes minutes
+    usual = [case.run(label, seed, off=False) for seed in seeds]
+    by_score = SWITCHES[label].by_score
+    unit = 1.0 if by_score else statistics.fmean(usual)
+    without = [case.run(label, seeds[0], off=True) / unit]
+    if by_score or without[0] < CLEAR:
+        without += [case.run(label, seed, off=True) / unit for seed in seeds[1:]]
+    return {"off": without, "usual": [min(usual) / unit, max(usual) / unit]}
 
 
-def column(name: str, args: argparse.Namespace) -> list[str]:
-    case = Case(name, args)
-    count = 1 if name == "crepe" else len(SEEDS)  # each of its runs takes minutes
-    seeds = [case.run("nothing", None, seed, False) for seed in SEEDS[:count]]
-    distances = [result.distance for result in seeds]
-    usual = statistics.fmean(distances)
-    noise = max(distances) / usual
-    spread = f"{min(distances) / usual:.2f} to {noise:.2f}"
-    cells = [spread if count > 1 and len(case.held) else ""]
-    for label, switch in SWITCHES.items():
-        tried = name in switch.cases or args.everywhere
-        if not tried or (switch.int8 and not case.setting.inputs):  # int8 needs real inputs
-            cells.append("")
-            continue
-        on = case.run("nothing", None, 0, True).distance if switch.int8 else usual
-        without = []
-        for seed in SEEDS[:count]:
-            without.append(case.run(label, switch, seed, switch.int8))
-            clear = without[0].distance >= CLEAR * on
-            within_noise = without[-1].distance / on <= noise
-            if clear or (within_noise and name not in switch.cases):
-                break
-        parts = []
-        if len(case.held):
-            parts += [f"{result.distance / on:.2f}" for result in without]
-        if case.scored:
-            parts.append(f"scores of {scores(without)} against {scores(seeds)}")
-        cells.append(", ".join(parts))
-    return cells
+def table(cases: record.Cases) -> str:
+    rows = []
+    for case, figures in cases.items():
+        label, name = case.split(": ")
+        title = TITLES[CASES[name].network] + "".join(f" ({how})" for how in name.split("-")[1:])
+        unit = "mAP " * SWITCHES[label].by_score
+        low, high = figures["usual"]
+        off = ", ".join(f"{figure:.2f}" for figure in figures["off"])
+        rows.append([label, title, unit + off, f"{low:.2f}–{high:.2f}" if low < high else ""])
+    columns = "Switched off", "Network", "Distance, by seed", "With nothing off"
+    return f"{record.markdown(columns, rows)}\n\n{record.machines(cases)}"
 
 
 def main() -> None:
-    parser = arguments(__doc__, resnets=True, zoo=True)
-    parser.add_argument("models", nargs="*", default=list(CASES))
-    parser.add_argument("--everywhere", action="store_true", help="every switch on every network")
+    parser = record.add_option(arguments(__doc__, resnets=True, zoo=True))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    columns = [column(name, args) for name in args.models]
-    header("Switched off", *args.models)
-    for cells in zip(["nothing, three seeds", *SWITCHES], *columns, strict=True):
-        row(*cells)
+    cases = (
+        (f"{label}: {name}", effect(Case(name, args), label))
+        for label, switch in SWITCHES.items()
+        for name in switch.cases
+        if name in (args.cases or CASES)
+    )
+    print(table(record.measured(args, "ablation", cases)))
 
 
 if __name__ == "__main__":

@@ -1,22 +1,17 @@
-"""fastest beside the fastest stock route that keeps the loss, timed from outside the product.
-
-Each network's figures are kept in the output folder. --table prints them, and draws fastest.png.
-"""
+"""fastest beside the fastest stock route that keeps the loss, timed from outside the product."""
 
 import argparse
-import json
 import statistics
 import sys
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 from torch.nn import functional as F
 
 import frappe_compress as fc
+from benchmarks import record
 from benchmarks.files import (
     Deployed,
     InOpenVino,
@@ -27,34 +22,16 @@ from benchmarks.files import (
 )
 from benchmarks.measure import in_own_process, measure
 from benchmarks.metrics import metric_for
-from benchmarks.networks import Network, network
-from recipes.common import arguments, header, row, zoo_module
+from benchmarks.networks import TITLES, Network, network
+from benchmarks.record import Figures
+from recipes.common import arguments, zoo_module
 
-Figures = dict[str, Any]
-
-# name: its title, its score, and the loss allowed
-CASES = {
-    "resnet18": ("ResNet-18", "top-1 (%)", 1.5),
-    "resnet50": ("ResNet-50", "top-1 (%)", 1.5),
-    "googlenet": ("GoogLeNet", "top-1 (%)", 1.5),
-    "alexnet": ("AlexNet", "top-1 (%)", 0.5),
-    "squeezenet": ("SqueezeNet", "top-1 (%)", 1.0),
-    "lite0": ("EfficientNet-Lite0", "top-1 (%)", 1.0),
-    "mobilenetv3": ("MobileNetV3", "top-1 (%)", 1.5),
-    "dncnn": ("DnCNN", "PSNR (dB)", 0.15),
-    "crepe": ("CREPE", "pitches right (%)", 0.5),
-    "taesd": ("TAESD", "dB from dense (at most 40)", 8.0),
-    "wnet": ("W-Net", "Dice (%)", 1.0),
-    "yolo": ("YOLOv5n", "mAP (%)", 1.0),
-    "brain": ("MeshNet", "Dice with dense (%)", 2.0),
-    "vocoder": ("Piper's vocoder", "dB from dense", 0.5),
-}
+# The loss allowed, in the units of each network's score.
+DROPS = {"resnet18": 1.5, "resnet50": 1.5, "googlenet": 1.5, "alexnet": 0.5, "squeezenet": 1.0}
+DROPS |= {"lite0": 1.0, "mobilenetv3": 1.5, "dncnn": 0.15, "crepe": 0.5, "taesd": 8.0, "wnet": 1.0}
+DROPS |= {"yolo": 1.0, "brain": 2.0, "vocoder": 0.5}
 IN_OPENVINO = ("resnet18", "dncnn", "wnet", "yolo", "brain", "vocoder")
-STOCK = {
-    "plain": "plain export",
-    "default": "plain export, as it loads",
-    "stock_int8": "int8",
-}
+STOCK = {"plain": "float", "default": "float, as it loads", "stock_int8": "int8"}
 _TAESD_TOP = 40.0  # stands for the dense model's score, which is infinite
 
 
@@ -83,7 +60,7 @@ def call(args: argparse.Namespace, name: str, kind: str = "fastest") -> Figures:
         if name == "crepe":  # half a point of a third of its frames would be less than two
             held_out = net.calibration
         metric = metric_for(name, zoo_module(args.zoo), net.model, held_out)
-    drop = 1.0 if name == "taesd" else CASES[name][2]  # its metric counts errors of 32 dB
+    drop = 1.0 if name == "taesd" else DROPS[name]  # its metric counts errors of 32 dB
     options = {"drop": drop, "metric": metric, "example_input": example_of(net)}
     options |= {"any_size": has_other_sizes(net)}
     options |= {"runtime": args.runtime} if kind == "fastest" else {}
@@ -138,83 +115,56 @@ def outside(args: argparse.Namespace, name: str, ours: Figures) -> Figures:
 
 def peer(name: str, figures: Figures) -> str:
     """The fastest stock route that keeps the loss on the test set."""
-    least = figures["dense"]["score"] - CASES[name][2]
+    least = figures["dense"]["score"] - DROPS[name]
     keeping = [kind for kind in STOCK if kind in figures and figures[kind]["score"] >= least]
     return min(keeping, key=lambda kind: figures[kind]["ms"])
 
 
-def print_tables(results: Figures) -> None:
-    speeds = "ms", "Over dense", "Stated", "Peer", "Over the peer"
-    scores = "Dense", "Score", "Peer's score"
-    header("Network", "Allowed", "Chosen, MACs", *speeds, *scores, "Seconds", "Peak GB")
-    gains = []
-    for name, figures in results.items():
-        title, _, drop = CASES[name]
+def run(args: argparse.Namespace, name: str) -> Figures:
+    ours = in_own_process(call, args, name)
+    if args.release:
+        ours["release_seconds"] = seconds_of_release(args, name)
+        print(f"{ours['seconds'] / ours['release_seconds']:.2f} of the release's time")
+    return in_own_process(outside, args, name, ours)
+
+
+def table(cases: record.Cases) -> str:
+    rows, gains = [], []
+    for name, figures in cases.items():
         dense, ours, kind = figures["dense"], figures["fastest"], peer(name, figures)
         gains.append(figures[kind]["ms"] / ours["ms"])
-        speed = f"{ours['ms']:.3g}", dense["ms"] / ours["ms"], ours["stated"], STOCK[kind]
-        score = dense["score"], ours["score"], figures[kind]["score"]
-        costs = round(ours["seconds"]), f"{ours['peak_gb']:.1f}"
-        row(title, f"{drop:g}", ours["chosen"], *speed, gains[-1], *score, *costs)
-    print(f"\nThe geometric mean over the peer is {statistics.geometric_mean(gains):.2f}.")
-    each = "ms", "score", "distance", "seconds"
-    columns = [f"{who} int8: {what}" for who in ("Our", "Stock") for what in each]
-    header("Network", "Our float, over the plain export", *columns)
-    for name, figures in results.items():
-        cells = [figures["plain"]["ms"] / figures["dense"]["ms"]]
-        for file in (figures["int8"], figures["stock_int8"]):
-            cells += [f"{file['ms']:.3g}", file["score"], f"{file['distance']:.4f}"]
-            cells.append(round(file["seconds"]))
-        row(CASES[name][0], *cells)
-
-
-def draw(results: Figures) -> Figure:
-    figure = Figure((12, 2.5 * (len(results) // 4 + 1)), dpi=100, layout="constrained")
-    *panels, corner = figure.subplots(len(results) // 4 + 1, 4, squeeze=False).ravel()
-    styles = (
-        ("plain", "the plain export", "*", "#555555", 13),
-        ("stock_int8", "the runtime's stock int8", "^", "#e69f00", 7),
-        ("int8", "our int8 alone", "s", "#d55e00", 7),
-        ("fastest", "fastest", "o", "#0072b2", 12),
+        speeds = dense["ms"] / ours["ms"], ours["stated"], STOCK[kind], gains[-1]
+        marks = dense["score"], ours["score"], round(ours["seconds"]), f"{ours['peak_gb']:.1f}"
+        rows.append([TITLES[name], f"{DROPS[name]:g}", ours["chosen"], *speeds, *marks])
+    speed = "Over dense", "Stated", "Peer", "Over the peer"
+    columns = "Network", "`drop`", "Chosen, MACs", *speed, "Dense", "Score", "Seconds", "GB"
+    return (
+        f"{record.markdown(columns, rows)}\n\nThe geometric mean over the peer is "
+        f"{statistics.geometric_mean(gains):.2f}. {record.machines(cases)}"
     )
-    for axes, (name, figures) in zip(panels, results.items(), strict=False):
-        title, score, drop = CASES[name]
-        top = figures["dense"]["score"]
-        axes.axhspan(top - drop, top, color="#0072b2", alpha=0.1, lw=0, label="loss allowed")
-        for kind, label, marker, colour, size in styles:
-            point = figures[kind]["ms"], figures[kind]["score"]
-            ring: dict[str, Any] = {"mfc": "none", "mew": 2} if kind == "fastest" else {}
-            axes.plot(*point, marker, c=colour, ms=size, label=label, **ring)
-        axes.margins(0.15)
-        slowest = max(figures[kind]["ms"] for kind, *_ in styles)
-        axes.set(title=title, xlabel="ms", ylabel=score, xlim=(0, 1.1 * slowest))
-        axes.spines[["top", "right"]].set_visible(False)
-    handles, labels = panels[0].get_legend_handles_labels()
-    corner.legend(handles, labels, loc="center", frameon=False, labelspacing=1.2)
-    for axes in (*panels[len(results) :], corner):
-        axes.axis("off")
-    return figure
+
+
+def exports(cases: record.Cases) -> str:
+    """The dense model's files. A pair of figures is ours, and then the stock int8's."""
+    rows = []
+    for name, figures in cases.items():
+        ours, stock = figures["int8"], figures["stock_int8"]
+        forms = {"ms": ".3g", "score": ".2f", "distance": ".3g", "seconds": ".0f"}
+        pairs = (f"{ours[key]:{form}}/{stock[key]:{form}}" for key, form in forms.items())
+        rows.append([TITLES[name], figures["plain"]["ms"] / figures["dense"]["ms"], *pairs])
+    columns = "Network", "Float, over plain", "int8: ms", "Score", "Distance", "Seconds"
+    return record.markdown(columns, rows)
 
 
 def main() -> None:
-    parser = arguments(__doc__, resnets=True, zoo=True)
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(CASES)}")
+    parser = record.add_option(arguments(__doc__, resnets=True, zoo=True))
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(DROPS)}")
     parser.add_argument("--runtime", choices=("onnxruntime", "openvino"), default="onnxruntime")
     parser.add_argument("--release", type=Path, help="folder with only another release's package")
-    parser.add_argument("--table", action="store_true")
     args = parser.parse_args()
-    results = {}
-    for name in args.models or (IN_OPENVINO if args.runtime == "openvino" else CASES):
-        path = path_of(args, name, "fastest", ".json")
-        if not args.table:
-            ours = in_own_process(call, args, name)
-            if args.release:
-                ours["release_seconds"] = seconds_of_release(args, name)
-                print(f"{ours['seconds'] / ours['release_seconds']:.2f} of the release's time")
-            path.write_text(json.dumps(in_own_process(outside, args, name, ours)), encoding="utf-8")
-        results[name] = json.loads(path.read_text(encoding="utf-8"))
-    print_tables(results)
-    draw(results).savefig(args.output / "fastest.png")
+    names = args.models or (IN_OPENVINO if args.runtime == "openvino" else DROPS)
+    cases = record.measured(args, args.runtime, ((name, run(args, name)) for name in names))
+    print(table(cases), exports(cases), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -5,36 +5,42 @@ loses at most one point of its task's score, or 0.1 dB. It is found by bisection
 Measurements are kept in the output folder, so a run resumes.
 """
 
+import argparse
 import copy
 import json
 import math
+import statistics
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
 import frappe_compress as fc
+from benchmarks import record
+from benchmarks.networks import CIFAR, TITLES
 from benchmarks.vbmf import vbmf_rank
 from frappe_compress.data import cifar10
 from models import AlexNet
-from recipes.common import arguments, convolutions, for_inference, header, row, trained, zoo_tasks
+from recipes.common import arguments, convolutions, for_inference, trained, zoo_tasks
 from recipes.peers import cp_rank, spatial_layers
 
 DROP = 1.0
 UNITS = {"dncnn": 0.1}  # what counts as one point, where the score is not in percent
-CIFAR = ("alexnet", "resnet20", "resnet56")
+IMAGES = 2000  # of CIFAR-10's test set
+# name: every n-th layer is studied
+EVERY = {"alexnet": 1, "resnet20": 1, "resnet56": 3, "squeezenet": 1, "dncnn": 3, "wnet": 3}
+EVERY |= {"googlenet": 5, "yolo": 5}
 RULES: dict[str, Callable[[nn.Conv2d], int]] = {
     "FRAPPE": lambda conv: fc.estimate_rank(conv.weight).rank,
-    "largest side ÷ 3": lambda conv: max(conv.weight.shape) // 3,
+    "Largest side ÷ 3": lambda conv: max(conv.weight.shape) // 3,
     "VBMF": lambda conv: max(
         1, *(vbmf_rank(conv.weight.detach().movedim(m, 0).flatten(1).numpy()) for m in (0, 1))
     ),
-    "half the parameters": lambda conv: cp_rank(conv, 0.5),
+    "Half the weights": lambda conv: cp_rank(conv, 0.5),
 }
 
 
@@ -125,65 +131,54 @@ def study_zoo(task: Any, unit: float, every: int, stem: Path) -> dict[str, Layer
     }
 
 
-def show(title: str, layers: list[Layer]) -> None:
-    dense = sum(layer.conv.weight.numel() for layer in layers)
-    header(
-        f"{title}: {len(layers)} layers",
-        "Safe (%)",
-        "Rank ÷ knee, median",
-        "Lost, mean",
-        "Lost, worst",
-        "Size (%)",
-    )
+def summarise(layers: list[Layer]) -> record.Figures:
+    """For each rule, the percentages of the layers that are safe and of the weights that remain."""
 
-    def line(rule: str, ranks: list[int], losses: list[float] | None) -> None:
-        pairs = list(zip(layers, ranks, strict=True))
-        safe = [loss <= DROP for loss in losses] if losses else [r >= one.knee for one, r in pairs]
-        lost = (float(np.mean(losses)), max(losses)) if losses else ("", "")
-        ratio = float(np.median([rank / one.knee for one, rank in pairs]))
-        size = sum(one.size(rank) for one, rank in pairs) / dense
-        row(rule, round(100 * np.mean(safe)), ratio, *lost, f"{100 * size:.1f}")
+    def size(ranks: list[int]) -> float:
+        kept = sum(one.size(rank) for one, rank in zip(layers, ranks, strict=True))
+        return 100 * kept / sum(one.conv.weight.numel() for one in layers)
 
-    for rule in (rule for rule in layers[0].picks if all(rule in one.picks for one in layers)):
+    figures: record.Figures = {"layers": len(layers), "knees": size([one.knee for one in layers])}
+    for rule in RULES:
         picks = [one.picks[rule] for one in layers]
-        line(rule, [rank for rank, _ in picks], [loss for _, loss in picks])
+        safe = 100 * statistics.fmean(loss <= DROP for _, loss in picks)
+        figures[rule] = [safe, size([rank for rank, _ in picks])]
     # With hindsight: the smallest fixed share that reaches as many knees as the default does.
     wanted = sum(one.picks["FRAPPE"][1] <= DROP for one in layers)
     for percent in range(1, 101) if wanted else ():
         ranks = [cp_rank(one.conv, percent / 100) for one in layers]
         if sum(rank >= one.knee for one, rank in zip(layers, ranks, strict=True)) >= wanted:
-            line(f"{percent}% of the parameters (hindsight)", ranks, None)
-            break
-    line("the knee itself", [one.knee for one in layers], None)
+            return figures | {"hindsight": size(ranks)}
+    return figures
+
+
+def run(args: argparse.Namespace, name: str) -> record.Figures:
+    stem = args.output / f"knee_{name}"
+    if name in CIFAR:
+        batches = list(cifar10(args.data, batch_size=100).test.head(IMAGES))
+        layers = study_cifar(trained(name, args.resnets), batches, EVERY[name], stem)
+    else:
+        layers = study_zoo(zoo_tasks(args.zoo)[name], UNITS.get(name, 1.0), EVERY[name], stem)
+    return summarise(list(layers.values()))
+
+
+def table(cases: record.Cases) -> str:
+    rows = []
+    for name, figures in cases.items():
+        rules = ("{:.0f} ({:.1f})".format(*figures[rule]) for rule in RULES)
+        sizes = (f"{figures[key]:.1f}" if key in figures else "" for key in ("hindsight", "knees"))
+        rows.append([TITLES[name], figures["layers"], *rules, *sizes])
+    columns = "Network", "Layers", *RULES, "Hindsight", "Knees"
+    return f"{record.markdown(columns, rows)}\n\n{record.machines(cases)}"
 
 
 def main() -> None:
-    parser = arguments(__doc__, resnets=True)
-    parser.add_argument("--zoo", type=Path, help="folder with zoo.py and its data")
-    parser.add_argument("--models", nargs="+", default=CIFAR, help="these, or the zoo's")
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
-    parser.add_argument("--images", type=int, default=2000, help="of CIFAR-10")
-    parser.add_argument("--every", type=int, default=1, help="study only every n-th layer")
+    parser = record.add_option(arguments(__doc__, resnets=True, zoo=True))
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(EVERY)}")
     args = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)  # the tables show every loss
-    everything: list[Layer] = []
-    for name in args.models:
-        if name in CIFAR:
-            batches = list(
-                getattr(cifar10(args.data, batch_size=100), args.split).head(args.images)
-            )
-            stem = args.output / f"knee_{name}_{args.split}_{args.images}"
-            layers = study_cifar(trained(name, args.resnets), batches, args.every, stem)
-        else:
-            task, stem = zoo_tasks(args.zoo)[name], args.output / f"knee_{name}"
-            layers = study_zoo(task, UNITS.get(name, 1.0), args.every, stem)
-        header(name, "Knee", *next(iter(layers.values())).picks)
-        for label, layer in layers.items():
-            picks = layer.picks.values()
-            row(label, layer.knee, *(f"{rank} ({loss:+.2f})" for rank, loss in picks))
-        show(name, list(layers.values()))
-        everything += layers.values()
-    show("all", everything)
+    warnings.simplefilter("ignore", UserWarning)  # the table shows every loss
+    cases = ((name, run(args, name)) for name in args.models or EVERY)
+    print(table(record.measured(args, "knee", cases)))
 
 
 if __name__ == "__main__":

@@ -4,28 +4,28 @@ Each network also runs behind a wrapper that makes it expect another range of in
 kept in --output by the block's weights, so a block that was scored before is not scored again.
 """
 
+import argparse
 import copy
 import hashlib
-import logging
+import warnings
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
 import frappe_compress as fc
-from benchmarks.measure import measure, recorded_warnings, warned
-from recipes.common import arguments, for_inference, header, row, zoo_tasks
+from benchmarks import record
+from benchmarks.knee import DROP, EVERY, UNITS
+from benchmarks.networks import TITLES
+from recipes.common import arguments, for_inference, zoo_tasks
 from recipes.peers import spatial_layers
 
 Range = tuple[float, float]
 
-# name: every n-th layer is tried
-EVERY = {"squeezenet": 1, "dncnn": 3, "wnet": 3, "googlenet": 5, "yolo": 5, "taesd": 8, "crepe": 2}
-UNIT, SIGNED, BYTES, CAFFE = (0.0, 1.0), (-1.0, 1.0), (0.0, 255.0), (-115.0, 140.0)
+UNIT, BYTES, CAFFE = (0.0, 1.0), (0.0, 255.0), (-115.0, 140.0)
 # The range that a network was trained on, and then one that is far from it.
 RANGES = dict.fromkeys(("squeezenet", "googlenet"), (CAFFE, UNIT))
 RANGES |= dict.fromkeys(("dncnn", "wnet", "yolo"), (UNIT, BYTES))
-RANGES |= dict.fromkeys(("taesd", "crepe"), (SIGNED, BYTES))
 
 
 class Rescaled(nn.Module):
@@ -51,30 +51,44 @@ def cached_score(task: Any, model: nn.Module, folder: Path) -> float:
     return float(path.read_text())
 
 
-def main() -> None:
-    parser = arguments(__doc__, cifar=False, zoo=True)
-    parser.add_argument("models", nargs="*", default=list(EVERY))
-    args = parser.parse_args()
-    logging.getLogger("frappe_compress").setLevel(logging.ERROR)
-    names = "Network", "Expects", "Layer", "Rank", "Dense", "Weights", "Ours", "Seconds", "Warned"
-    header(*names, "Unchecked")
-    for name in args.models:
-        task = zoo_tasks(args.zoo)[name]
-        dense = for_inference(task.model())
-        before = cached_score(task, dense, args.output)
+def run(args: argparse.Namespace, name: str) -> record.Figures:
+    task = zoo_tasks(args.zoo)[name]
+    dense = for_inference(task.model())
+    before, layers = cached_score(task, dense, args.output), list(spatial_layers(dense))
+    losses: dict[Range | None, list[float]] = {kind: [] for kind in (*RANGES[name], None)}
+    for layer in layers[:: EVERY[name]]:
         for expected in RANGES[name]:
-            for layer in list(spatial_layers(dense))[:: EVERY[name]]:
-                small = copy.deepcopy(dense)
-                wrapped = Rescaled(small, RANGES[name][0], expected).eval()
-                with recorded_warnings() as caught:
-                    cost = measure(fc.compress, wrapped, f"network.{layer}", progress=False)
-                rank = small.get_submodule(layer).rank
-                plain = fc.compress(copy.deepcopy(dense), layer, rank=rank, progress=False)
-                scores = [cached_score(task, model, args.output) for model in (plain, small)]
-                unchecked = any("unchecked" in str(warning.message) for warning in caught)
-                case = name, "{:g} to {:g}".format(*expected), layer, rank
-                notes = warned(caught), "yes" if unchecked else ""
-                row(*case, before, *scores, cost.seconds, *notes)
+            small = copy.deepcopy(dense)
+            wrapped = Rescaled(small, RANGES[name][0], expected).eval()
+            fc.compress(wrapped, f"network.{layer}", progress=False)
+            losses[expected].append(before - cached_score(task, small, args.output))
+        rank = small.get_submodule(layer).rank
+        plain = fc.compress(copy.deepcopy(dense), layer, rank=rank, progress=False)
+        losses[None].append(before - cached_score(task, plain, args.output))
+    allowed = DROP * UNITS.get(name, 1.0)
+    return {
+        "layers": len(losses[None]),
+        "safe": [sum(loss <= allowed for loss in each) for each in losses.values()],
+        "worst": [max(losses[expected]) for expected in RANGES[name]],
+    }
+
+
+def table(cases: record.Cases) -> str:
+    rows = (
+        [TITLES[name], figures["layers"], *figures["safe"], max(figures["worst"])]
+        for name, figures in cases.items()
+    )
+    columns = "Network", "Layers", "Safe", "On another range", "Fitted to the weights", "Worst loss"
+    return f"{record.markdown(columns, rows)}\n\n{record.machines(cases)}"
+
+
+def main() -> None:
+    parser = record.add_option(arguments(__doc__, cifar=False, zoo=True))
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(RANGES)}")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    cases = ((name, run(args, name)) for name in args.models or RANGES)
+    print(table(record.measured(args, "named_layer", cases)))
 
 
 if __name__ == "__main__":

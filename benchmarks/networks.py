@@ -19,6 +19,24 @@ from recipes.common import for_inference, images, trained, zoo_module
 
 ZOO = ("squeezenet", "googlenet", "dncnn", "wnet", "yolo")
 CIFAR = ("alexnet", "resnet20", "resnet56")
+TITLES = {
+    "resnet18": "ResNet-18",
+    "resnet50": "ResNet-50",
+    "googlenet": "GoogLeNet",
+    "squeezenet": "SqueezeNet",
+    "lite0": "EfficientNet-Lite0",
+    "mobilenetv3": "MobileNetV3",
+    "alexnet": "AlexNet",
+    "resnet20": "ResNet-20",
+    "resnet56": "ResNet-56",
+    "dncnn": "DnCNN",
+    "crepe": "CREPE",
+    "taesd": "TAESD",
+    "wnet": "W-Net",
+    "yolo": "YOLOv5n",
+    "brain": "MeshNet",
+    "vocoder": "Piper",
+}
 
 Model = Callable[[Tensor], Any]
 

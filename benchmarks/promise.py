@@ -11,9 +11,10 @@ import torch
 from torch import nn
 
 import frappe_compress as fc
+from benchmarks import record
 from benchmarks.files import Deployed
 from frappe_compress.data import Batches, cifar10
-from recipes.common import arguments, count_macs, header, images, row, trained
+from recipes.common import arguments, count_macs, images, trained
 
 # name: the network, and the classes of a new head for it
 NETWORKS: dict[str, tuple[str, tuple[int, ...]]] = {
@@ -48,8 +49,8 @@ def with_new_head(model: nn.Module, train: Batches, count: int) -> nn.Module:
     return model.requires_grad_(True).eval()
 
 
-def losses(args: argparse.Namespace, name: str) -> list[float]:
-    """The true loss of each run. Each has another seed."""
+def losses(args: argparse.Namespace, name: str) -> record.Figures:
+    """The true loss of each run, and the share of the MACs that it keeps. Each has another seed."""
     base, classes = NETWORKS[name]
     train, validation, test = (of_classes(split, classes) for split in cifar10(args.data))
     model = trained(base, args.resnets)
@@ -69,22 +70,31 @@ def losses(args: argparse.Namespace, name: str) -> list[float]:
             file, small = Deployed(path), result.model
             right = torch.cat([file(batch).argmax(1) == truth for batch, truth in test])
             score = 100 * float(right.double().mean())
-        found.append(dense - score)
-        share = count_macs(small) / count_macs(model)
-        row(name, call, labels, dense, dense - score, f"{share:.0%}")
-    return found
+        found.append([round(dense - score, 2), round(count_macs(small) / count_macs(model), 2)])
+    return {"dense": dense, "runs": found}
+
+
+def table(cases: record.Cases) -> str:
+    columns = "Network", "Dense", "`Tolerance`", "30 labels", "300", "`fastest`", "300 labels"
+    rows = (
+        [name, figures["dense"], *(f"{lost:.2f}, {share:.0%}" for lost, share in figures["runs"])]
+        for name, figures in cases.items()
+    )
+    used = [lost / DROP for figures in cases.values() for lost, _ in figures["runs"]]
+    return (
+        f"{record.markdown(columns, rows)}\n\n{sum(share <= 1 for share in used)} of {len(used)} "
+        f"runs keep `drop`, and the median uses {statistics.median(used):.2f} of it. "
+        f"{record.machines(cases)}"
+    )
 
 
 def main() -> None:
-    parser = arguments(__doc__, resnets=True)
+    parser = record.add_option(arguments(__doc__, resnets=True))
     parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(NETWORKS)}")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    header("Network", "Call", "Labels", "Dense", "Lost", "MACs")
-    lost = [loss / DROP for name in args.models or NETWORKS for loss in losses(args, name)]
-    within = sum(loss <= 1 + 1e-9 for loss in lost)
-    print(f"\n{within} of {len(lost)} runs lose at most drop.", end=" ")
-    print(f"The worst loses {max(lost):.2f} of it, and the median {statistics.median(lost):.2f}.")
+    cases = ((name, losses(args, name)) for name in args.models or NETWORKS)
+    print(table(record.measured(args, "promise", cases)))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,4 @@
-"""fastest with training, beside the same call without it and int8 alone, timed from outside.
-
-Each case's figures are kept in the output folder, and --table prints them.
-"""
+"""fastest with training, beside the same call without it and int8 alone, timed from outside."""
 
 import argparse
 import copy
@@ -18,10 +15,11 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 import frappe_compress as fc
+from benchmarks import record
 from benchmarks.files import Deployed, milliseconds, quantize_static
 from benchmarks.measure import in_own_process, measure
 from frappe_compress.data import Batches, cifar10
-from recipes.common import arguments, header, images, row, trained, zoo_module
+from recipes.common import arguments, images, trained, zoo_module
 from recipes.tuned_resnet import enlarged, tuned_resnet
 
 # name: its title, the loss allowed, and the epochs
@@ -118,11 +116,13 @@ def call(args: argparse.Namespace, name: str, kind: str) -> dict[str, Any]:
 
 def untrained(args: argparse.Namespace, name: str) -> Any:
     """Without training, ResNet-18's two cases share one call if the folder has it."""
-    labelled = args.output / "resnet18_trained.json"
-    if name != "unlabelled" or not labelled.exists():
-        return in_own_process(call, args, name, "untrained")
-    shutil.copy(args.output / "resnet18_untrained.onnx", args.output / f"{name}_untrained.onnx")
-    return json.loads(labelled.read_text(encoding="utf-8"))["untrained"]
+    labelled = args.output / "resnet18_untrained.json"
+    if name == "unlabelled" and labelled.exists():
+        shutil.copy(labelled.with_suffix(".onnx"), args.output / f"{name}_untrained.onnx")
+        return json.loads(labelled.read_text(encoding="utf-8"))
+    figures = in_own_process(call, args, name, "untrained")
+    (args.output / f"{name}_untrained.json").write_text(json.dumps(figures), encoding="utf-8")
+    return figures
 
 
 def outside(args: argparse.Namespace, name: str, figures: dict[str, Any]) -> dict[str, Any]:
@@ -152,46 +152,51 @@ def outside(args: argparse.Namespace, name: str, figures: dict[str, Any]) -> dic
     return figures
 
 
-def print_table(results: dict[str, Any]) -> None:
-    scores = "Dense", "Score", "Estimate", "Dense, trained as long"
-    sizes = "ms", "Over int8 alone", "MB", "Of int8 alone"
-    header("Network", "Epochs", "Chosen, MACs", *sizes, *scores, "Minutes", "Peak GB")
-    for name, figures in results.items():
+def run(args: argparse.Namespace, name: str) -> record.Figures:
+    in_own_process(prepare, args, name)
+    figures = {"untrained": untrained(args, name)}
+    figures["trained"] = in_own_process(call, args, name, "trained")
+    return in_own_process(outside, args, name, figures)
+
+
+def table(cases: record.Cases) -> str:
+    rows = []
+    for name, figures in cases.items():
         rival = min(figures["int8"], figures["quantize_static"], key=lambda file: file["ms"])
         for kind in ("untrained", "trained"):
             ours, dense = figures[kind], figures["dense"]
-            epochs = f"{ours['trainings']} × {CASES[name][2]}" if ours["trainings"] else "0"
-            speed = (
-                f"{ours['ms']:.3g}",
-                rival["ms"] / ours["ms"],
-                ours["mb"],
-                ours["mb"] / rival["mb"],
-            )
-            estimate = ""
-            if ours["estimate"] is not None:
-                estimate = "{:.1f} ({:.1f}–{:.1f})".format(ours["estimate"], *ours["interval"])
+            epochs = f"{ours['trainings']}×{CASES[name][2]}" if ours["trainings"] else "0"
+            gains = rival["ms"] / ours["ms"], ours["mb"] / rival["mb"]
+            estimate = "" if ours["estimate"] is None else f"{ours['estimate']:.1f}"
             further = dense.get("further", "") if kind == "trained" else ""
-            cells = *speed, dense["score"], ours["score"], estimate, further
+            marks = dense["score"], further, ours["score"], estimate
             costs = f"{ours['minutes']:.1f}", f"{ours['peak_gb']:.1f}"
-            row(CASES[name][0], epochs, ours["chosen"], *cells, *costs)
+            rows.append([CASES[name][0], epochs, ours["chosen"], *gains, *marks, *costs])
+    scores = "Dense", "Trained as long", "Score", "Estimated loss"
+    columns = "Network", "Epochs", "Chosen, MACs", "Speed", "Size", *scores, "Minutes", "GB"
+    return f"{record.markdown(columns, rows)}\n\n{record.machines(cases)}"
+
+
+def headline(cases: record.Cases) -> str:
+    """The README's table, against the stock int8 file."""
+    rows = []
+    for name, figures in cases.items():
+        (title, drop, _), stock = CASES[name], figures["quantize_static"]
+        cells = (
+            f"{stock['ms'] / file['ms']:.2f}×, {file['score']:.2f}"
+            for file in (figures["untrained"], figures["trained"])
+        )
+        rows.append([title, f"{drop:g}", figures["dense"]["score"], stock["score"], *cells])
+    columns = "Network", "`drop`", "Dense score", "Stock int8's", "`fastest`", "with `epochs`"
+    return f"{record.markdown(columns, rows)}\n\n{record.machines(cases)}"
 
 
 def main() -> None:
-    parser = arguments(__doc__, zoo=True)
+    parser = record.add_option(arguments(__doc__, zoo=True))
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
-    parser.add_argument("--table", action="store_true")
     args = parser.parse_args()
-    results = {}
-    for name in args.cases or CASES:
-        path = args.output / f"{name}_trained.json"
-        if not args.table:
-            in_own_process(prepare, args, name)
-            figures = {"untrained": untrained(args, name)}
-            figures["trained"] = in_own_process(call, args, name, "trained")
-            figures = in_own_process(outside, args, name, figures)
-            path.write_text(json.dumps(figures), encoding="utf-8")
-        results[name] = json.loads(path.read_text(encoding="utf-8"))
-    print_table(results)
+    cases = ((name, run(args, name)) for name in args.cases or CASES)
+    print(table(record.measured(args, "trained", cases)))
 
 
 if __name__ == "__main__":

@@ -4,15 +4,17 @@ Each network gets 512 of its training images, or one of them as an example. Noth
 that it is a classifier.
 """
 
+import argparse
 import warnings
 from functools import partial
 from typing import Any
 
 import frappe_compress as fc
-from benchmarks.networks import Network, network
+from benchmarks import record
+from benchmarks.networks import TITLES, Network, network
 from frappe_compress.core._logits import answer_on
 from frappe_compress.fidelity._compare import Reference
-from recipes.common import arguments, header, row
+from recipes.common import arguments
 
 # The shares of the MACs. The estimate was designed on the first group alone.
 DESIGN = {
@@ -32,11 +34,12 @@ EFFORT = 0.25  # of the fit, which the estimate knows nothing of
 
 
 class Sizes:
-    """A rule that fits each size, and prints its verdict beside its drop on the test set."""
+    """A rule that fits each size, and keeps its verdict beside its drop on the test set."""
 
     def __init__(self, net: Network, dense: Any, real: bool) -> None:
         self.net, self.real = net, real
         self.right = dense.argmax(1) == net.labels
+        self.found: list[record.Figures] = []
 
     def ranks(self, job: fc.Job) -> dict[str, int]:
         reference = self._held_out(job)
@@ -46,7 +49,11 @@ class Sizes:
                 right = self.net.outputs(model).argmax(1) == self.net.labels
             lost = 100.0 * self.right - 100.0 * right
             true, noise = float(lost.mean()), 1.645 * float(lost.std()) / len(lost) ** 0.5
-            row(self.net.name, share, true, f"±{noise:.2f}", *cells(verdict, true, noise))
+            assert verdict.drop_interval is not None, verdict
+            low, high = verdict.drop_interval
+            holds = "within noise" if low - noise <= true <= high + noise else "no"
+            figures = {"macs": share, "true": true, "drop": verdict.drop, "interval": [low, high]}
+            self.found.append(figures | {"holds": "yes" if low <= true <= high else holds})
         return {}
 
     def _held_out(self, job: fc.Job) -> Reference:
@@ -58,36 +65,37 @@ class Sizes:
         return Reference(batches, map(partial(answer_on, job.model), batches), samples.judge)
 
 
-def cells(verdict: fc.Fidelity, true: float, noise: float) -> list[object]:
-    notes = ["yes" if verdict.poor else "", "; ".join(verdict.doubts)]
-    if verdict.drop_interval is None:
-        return ["none", f"taken for {verdict.outputs}", "", *notes]
-    low, high = verdict.drop_interval
-    holds = "within noise" if low - noise <= true <= high + noise else "NO"
-    return [
-        verdict.drop,
-        f"{low:.1f} to {high:.1f}",
-        "yes" if low <= true <= high else holds,
-        *notes,
-    ]
+def run(args: argparse.Namespace, name: str) -> record.Figures:
+    net, real = network(name, args), args.inputs == "real"
+    inputs: dict[str, Any] = {"example_input": net.calibration[:1]}
+    if real:
+        inputs = {"calibration": net.calibration[: 512 - HELD_OUT], "effort": EFFORT}
+    rule = Sizes(net, net.as_built(args.output)[0], real)
+    fc.compress(net.model, rank=rule, progress=False, **inputs)
+    return {"sizes": rule.found}
+
+
+def table(cases: record.Cases) -> str:
+    rows = []
+    for case, figures in cases.items():
+        (name, inputs), sizes = case.split(), figures["sizes"]
+        drops = (", ".join(f"{size[key]:.1f}" for size in sizes) for key in ("true", "drop"))
+        holds = [size["holds"] for size in sizes]
+        counts = (holds.count(answer) for answer in ("yes", "within noise", "no"))
+        rows.append([TITLES[name], inputs, *drops, "/".join(map(str, counts))])
+    columns = "Network", "Inputs", "True drops", "Estimates", "Held/within noise/missed"
+    return f"{record.markdown(columns, rows)}\n\n{record.machines(cases)}"
 
 
 def main() -> None:
-    parser = arguments(__doc__, resnets=True, zoo=True)
+    parser = record.add_option(arguments(__doc__, resnets=True, zoo=True))
     parser.add_argument("models", nargs="*")
     parser.add_argument("--inputs", choices=("real", "synthetic"), default="real")
     args = parser.parse_args()
-    real = args.inputs == "real"
     warnings.simplefilter("ignore")
-    names = "Network", "MACs", "True drop", "Its noise", "Estimate", "Interval", "Holds", "Warns"
-    header(*names, "Doubts")
-    for name in args.models or (DESIGN | ASIDE if real else DESIGN):
-        net = network(name, args)
-        inputs: dict[str, Any] = {"example_input": net.calibration[:1]}
-        if real:
-            inputs = {"calibration": net.calibration[: 512 - HELD_OUT], "effort": EFFORT}
-        rule = Sizes(net, net.as_built(args.output)[0], real)
-        fc.compress(net.model, rank=rule, progress=False, **inputs)
+    names = args.models or (DESIGN | ASIDE if args.inputs == "real" else DESIGN)
+    cases = ((f"{name} {args.inputs}", run(args, name)) for name in names)
+    print(table(record.measured(args, "verdict", cases)))
 
 
 if __name__ == "__main__":
