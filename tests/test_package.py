@@ -1,10 +1,12 @@
 import ast
 import re
+from argparse import Namespace
 
 import pytest
 import torch
 
 import frappe_compress as fc
+from benchmarks import publish, record
 from recipes import lightning_loop, plain_loop
 from tests.helpers import ROOT, digits, python, ranks, small_cnn
 
@@ -90,12 +92,36 @@ def test_examples_in_the_docs_run(path, trained_weights, tmp_path, monkeypatch):
         assert any(map(ranks, models)) or written, "the example left no block and no file"
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_in_the_docs_lead_somewhere():
     pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[cr]*/README.md")]
     links = [
-        page.parent / link
+        (page.parent / (file or page.name), anchor)
         for page in pages
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?(.*?)\)", page.read_text("utf-8"))
     ]
     assert len(links) > 10
-    assert [link for link in links if not link.exists()] == []
+    assert [file for file, _ in links if not file.exists()] == []
+    assert [link for link in links if link[1] and link[1] not in anchors(link[0])] == []
+
+
+@pytest.mark.parametrize("page", publish.PAGES, ids=lambda page: page.name)
+def test_tables_are_those_that_the_records_print(page):
+    text = page.read_text(encoding="utf-8")
+    assert publish.printed(text) == text, "run python -m benchmarks.publish"
+    assert publish.printed(text.replace(" | ", " | 1")) != text.replace(" | ", " | 1")
+
+
+def test_a_recorded_case_replaces_only_itself_and_names_its_machine(tmp_path, monkeypatch):
+    monkeypatch.setattr(record, "FOLDER", tmp_path)
+    record.write("times", "a", {"ms": 1.0, "machine": "another"})
+    record.write("times", "b", {"ms": 2.0, "machine": "another"})
+    record.measured(Namespace(record=False), "times", [("a", {"ms": 3.0})])
+    record.measured(Namespace(record=True), "times", [("b", {"ms": 4.0})])
+    cases = record.read("times")
+    assert {case: figures["ms"] for case, figures in cases.items()} == {"a": 1.0, "b": 4.0}
+    assert record.machines(cases) == f"CPU: another (a); {record.machine()} (b)."
