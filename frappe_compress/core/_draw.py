@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
+from frappe_compress._memory import release_memory
 from frappe_compress._warn import warn
 from frappe_compress.core._batch import Batch
 from frappe_compress.core._reader import Reader
@@ -22,6 +23,7 @@ _MOST_SAMPLES = 2**16
 _MOST_ELEMENTS = 2**29
 _MOST_KEPT = 2**27  # values that a draw from it holds in memory
 _MOST_INDICES = 2**22  # taken from a sampler, which may be endless too
+_TRIM_EVERY = 2**24  # values read
 _CHOICE = 4  # samples that are read for each one drawn, where a loader's batches must stay whole
 
 
@@ -147,8 +149,12 @@ class Pool:
     ) -> list[Batch]:
         """Reservoir sampling. The heap's top has the highest key that is still held."""
         heap: list[tuple[float, int, Batch]] = []
-        arrivals = itertools.count()
+        arrivals, read = itertools.count(), 0
         for batch in batches:
+            read += batch.elements()
+            if read >= _TRIM_EVERY:  # the samples that are kept pin the freed batches around them
+                release_memory()
+                read = 0
             keys = rng.random(len(batch) if split else 1)
             for row in np.argsort(keys)[:room].tolist():
                 full = len(heap) == room
