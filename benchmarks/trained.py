@@ -165,7 +165,9 @@ def table(cases: record.Cases) -> str:
         rival = min(figures["int8"], figures["quantize_static"], key=lambda file: file["ms"])
         for kind in ("untrained", "trained"):
             ours, dense = figures[kind], figures["dense"]
-            epochs = f"{ours['trainings']}×{CASES[name][2]}" if ours["trainings"] else "0"
+            epochs = f"{ours['trainings']}×{CASES[name][2]}"
+            if not ours["trainings"]:
+                epochs = "0" if kind == "untrained" else f"{CASES[name][2]}, in vain"
             gains = rival["ms"] / ours["ms"], ours["mb"] / rival["mb"]
             estimate = "" if ours["estimate"] is None else f"{ours['estimate']:.1f}"
             further = dense.get("further", "") if kind == "trained" else ""

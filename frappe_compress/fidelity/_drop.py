@@ -24,7 +24,7 @@ _POINTS = {"real": 40.0, "synthetic": 80.0}
 _DOUBT = {"real": 1.3, "synthetic": 2.5}
 # Below and above, after training. Part of the change may then be a gain on the teacher, and
 # distillation removes the very noise that is measured faster than it mends answers.
-_TRAINED_DOUBT = 3.0, 1.8
+_TRAINED_DOUBT = 3.0, 2.5
 # With fewer classes an answer has fewer rivals, and the same ratio costs less: 0.4 times with two.
 _MANY_CLASSES = 10
 _FEW_CLASSES_POWER = 0.6

@@ -20,8 +20,8 @@ _LOOKS = 3  # untrained plans, to find the first one to train
 _NEAR = 0.55  # a trained plan that uses this share of the allowed loss ends the search
 _CLOSE_ENOUGH = 0.75, 1.1  # times the loss that training should recover from
 _WORTH_A_TRAINING = 0.94  # of the best time
-# A plan is expected to lose this many times less after a long run; a short one recovers less.
-_RECOVERY, _LONG_RUN = 1.9, 300
+# A plan's bound should be this many times lower after a long run; a short one recovers less.
+_RECOVERY, _LONG_RUN = 1.5, 300
 
 
 class FastestTrained(Fastest):
