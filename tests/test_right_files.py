@@ -18,6 +18,8 @@ from torchvision.ops import DeformConv2d
 import frappe_compress as fc
 from tests.helpers import ROOT, fails_up_to, python, relative, unchanged
 
+OLD_RESIZE = fails_up_to("torch", "2.9", "its file differs at some sizes, so the export is refused")
+
 
 class Net(nn.Module):
     """``function(self, x)``, with a convolution at hand."""
@@ -158,11 +160,14 @@ def test_a_squeeze_of_the_batch_is_right_or_named(path):
         lambda y, x: F.interpolate(y, (33, 46)),
         lambda y, x: F.interpolate(y, x.shape[2:], mode="nearest-exact"),
         lambda y, x: F.interpolate(x, scale_factor=0.7),
-        lambda y, x: F.interpolate(x, scale_factor=(1.1, 3)),
+        pytest.param(lambda y, x: F.interpolate(x, scale_factor=(1.1, 3)), marks=OLD_RESIZE),
         lambda y, x: F.interpolate(x, scale_factor=0.7, mode="bilinear"),
         lambda y, x: F.interpolate(x, scale_factor=0.7, mode="bicubic", align_corners=True),
         lambda y, x: F.interpolate(x, scale_factor=0.7, recompute_scale_factor=True),
-        lambda y, x: F.interpolate(x, (int(x.shape[2] * 1.4), math.ceil(x.shape[3] * 1.1))),
+        pytest.param(
+            lambda y, x: F.interpolate(x, (int(x.shape[2] * 1.4), math.ceil(x.shape[3] * 1.1))),
+            marks=OLD_RESIZE,
+        ),
     ],
 )
 @pytest.mark.slow
@@ -322,6 +327,7 @@ def test_the_verdict_of_int8_covers_the_other_sizes(path):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
+@fails_up_to("torch", "2.9", "it cannot export a forward that stores a tensor in the model")
 def test_side_outputs_from_training_do_not_stop_fastest(path):
     def storing(m, x):
         m.heads[0] = m.conv(x)
