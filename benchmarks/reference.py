@@ -109,14 +109,22 @@ def in_int8(fc: Any, net: Any, dense_outputs: Any, path: Path) -> Figures:
     }
 
 
+def by_case(cases: Cases) -> dict[str, list[Figures]]:
+    """Each network and size, with the figures of its seeds."""
+    seeds: dict[str, list[Figures]] = {}
+    for case, figures in cases.items():
+        seeds.setdefault(case.partition(", seed")[0], []).append(figures)
+    return seeds
+
+
 def noise(recorded: Cases, key: str, test_set: str | None = None) -> float:
     """The deviation between seeds: of scores on one test set, or else of a figure's logarithm."""
-    seeds: dict[str, list[float]] = {}
-    for case, figures in recorded.items():
-        if test_set in (None, CASES[case.split()[0]][1]):
-            value = figures[key] if test_set else math.log(figures[key])
-            seeds.setdefault(case.partition(", seed")[0], []).append(value)
-    variances = [statistics.variance(values) for values in seeds.values() if len(values) > 1]
+    variances = []
+    for case, seeds in by_case(recorded).items():
+        if len(seeds) < 2 or test_set not in (None, CASES[case.split()[0]][1]):
+            continue
+        values = [figures[key] for figures in seeds]
+        variances.append(statistics.variance(values if test_set else map(math.log, values)))
     return math.sqrt(statistics.fmean(variances))
 
 
@@ -148,11 +156,8 @@ def table(cases: Cases) -> str:
     """A row has every seed's score, and the first seed's other figures."""
     from benchmarks.networks import TITLES
 
-    seeds: dict[str, list[Figures]] = {}
-    for case, figures in cases.items():
-        seeds.setdefault(case.partition(", seed")[0], []).append(figures)
     rows = []
-    for case, (first, *others) in seeds.items():
+    for case, (first, *others) in by_case(cases).items():
         name, _, fewer = case.split()
         scores = ", ".join(f"{figures['score']:.2f}" for figures in (first, *others))
         costs = round(first["seconds"]), f"{first['peak_gb']:.1f}"
