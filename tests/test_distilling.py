@@ -133,7 +133,14 @@ def test_a_widened_block_gives_the_same_outputs_and_its_new_components_learn(gro
 
 
 @pytest.mark.slow
-def test_a_later_plan_starts_from_what_was_learnt(trained, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "recovery",
+    [
+        pytest.param(_trained._RECOVERY, marks=pytest.mark.xfail(strict=True, reason="no second")),
+        3.0,  # a bolder first plan is followed by a second
+    ],
+)
+def test_a_later_plan_starts_from_what_was_learnt(trained, tmp_path, monkeypatch, recovery):
     heads, train = [], _distil.Distiller.train
 
     def watched(distiller, student):
@@ -143,7 +150,7 @@ def test_a_later_plan_starts_from_what_was_learnt(trained, tmp_path, monkeypatch
 
     monkeypatch.setattr(_distil.Distiller, "train", watched)
     monkeypatch.setattr(_trained, "_NEAR", 0.999)
-    monkeypatch.setattr(_trained, "_RECOVERY", 3.0)  # so that the first plan needs a second
+    monkeypatch.setattr(_trained, "_RECOVERY", recovery)
     monkeypatch.setattr(_trained, "_WORTH_A_TRAINING", 9.0)
     fc.fastest(trained, IMAGES, tmp_path / "f.onnx", drop=2, epochs=4, **QUICK)
     assert heads[0].equal(trained.head.weight) and not heads[1].equal(heads[0])

@@ -71,8 +71,14 @@ def free_axes(path):
 
 
 @pytest.mark.parametrize("precision", ["float32", "int8"])
-def test_a_file_holds_no_folder_and_no_source(path, precision):
+@pytest.mark.parametrize(
+    "branch_last",
+    [False, pytest.param(True, marks=fails_up_to("torch", "2.9", "a branch must return a tuple"))],
+)
+def test_a_file_holds_no_folder_and_no_source(path, precision, branch_last):
     def secret(m, x):
+        if branch_last:
+            return torch.cond(x.sum() > 0, torch.sin, torch.cos, (m.conv(x),))
         return m.conv(*torch.cond(x.sum() > 0, lambda y: (y.sin(),), lambda y: (y.cos(),), (x,)))
 
     inputs = torch.randn(16, 3, 8, 8)
