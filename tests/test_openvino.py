@@ -7,9 +7,13 @@ from importlib.util import find_spec
 import onnx
 import pytest
 import torch
+from torch import nn
 
 import frappe_compress as fc
 from frappe_compress.backends import File, _openvino
+from frappe_compress.backends._benchmark import TARGETS
+from frappe_compress.backends._layer_graph import layer_graph
+from frappe_compress.blocks import placeholder
 from frappe_compress.cli._main import main
 from tests.helpers import digits, python, ranks, relative, unchanged
 
@@ -115,3 +119,12 @@ def test_its_telemetry_is_never_imported(tmp_path):
     for code, printed in (("import openvino", True), (ours, False)):
         code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); {code}"
         assert ("imported" in python("-c", code).stdout) == printed
+
+
+@pytest.mark.parametrize("rank", [None, 16])
+def test_a_layer_is_timed_with_the_int8_kernels_that_it_has_in_a_file(rank):
+    layer, target = nn.Conv2d(32, 32, 3, padding=1), TARGETS["openvino-int8"]
+    layer = layer if rank is None else placeholder(layer, rank, "cp3")
+    graph = layer_graph(layer, (1, 32, 9, 7), spatial=True, int8=True, fused=target.fuses)
+    weights = {value.name for value in graph.graph.initializer if len(value.dims) == 4}
+    assert weights and weights <= target.integer_operands(graph)

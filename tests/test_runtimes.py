@@ -240,7 +240,7 @@ def test_each_shape_is_timed_once_for_a_runtime_and_a_thread_count(runtime, tmp_
     ],
 )
 def test_a_layers_graph_does_the_layers_work(layer):
-    graph = layer_graph(layer, (1, 8, 9, 7), spatial=True, int8=True)
+    graph = layer_graph(layer, (1, 8, 9, 7), spatial=True, int8=True, fused=False)
     feed = {"input": np.zeros((1, 9, 7, 8), np.uint8)}
     (output,) = _session.Session(graph).session.run(None, feed)
     assert output.shape == layer(torch.ones(1, 8, 9, 7)).permute(0, 2, 3, 1).shape

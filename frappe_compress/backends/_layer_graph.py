@@ -38,7 +38,7 @@ class _Builder:
         self.nodes.append(helper.make_node(kind, inputs, [name], **options))
         return name
 
-    def _convert(self, kind: str, name: str) -> str:
+    def convert(self, kind: str, name: str) -> str:
         if not self._int8:
             return name
         return self.node(kind, name, self.constant(0.1, np.float32), self.constant(128, np.uint8))
@@ -69,9 +69,9 @@ class _Builder:
                 value = self._pad(value, stage._reversed_padding_repeated_twice, stage.padding_mode)
                 del options["pads"]
             weight = self._weight(stage, kind)
-            value = self._convert("DequantizeLinear", value)
+            value = self.convert("DequantizeLinear", value)
             value = self.node(kind, value, weight, **options)
-            value = self._convert("QuantizeLinear", value)
+            value = self.convert("QuantizeLinear", value)
         return value
 
     def _weight(self, stage: Any, kind: str) -> str:
@@ -86,33 +86,40 @@ class _Builder:
 
 
 def layer_graph(
-    layer: nn.Module | None, shape: Sequence[int], spatial: bool, int8: bool
+    layer: nn.Module | None, shape: Sequence[int], spatial: bool, int8: bool, fused: bool
 ) -> ModelProto:
-    """One dense layer, one block or nothing, for inputs of ``shape``.
+    """One dense layer, one block or nothing, for inputs of ``shape`` with a free batch size.
 
     Inside a model, values come and go in the runtime's own layout, and a layer that cannot use it
     pays for two conversions. So in float the layers stand between two poolings, which do use it.
-    In int8 that layout is channels-last, and the graph takes and gives ``uint8`` in it.
+    In int8 that layout is channels-last, and the graph takes and gives ``uint8`` in it. A runtime
+    with ``fused`` kernels uses int8 only on values that it has rounded itself, so it takes floats.
     """
     from onnx import TensorProto, helper
 
     builder = _Builder(int8)
-    given = shape
-    value = "input"
+    takes_levels = int8 and not fused
+    given: list[int | str] = ["batch", *shape[1:]]
+    value = "input" if takes_levels else builder.convert("QuantizeLinear", "input")
     axes = range(2, len(shape)) if spatial else ()
-    if axes and int8:
-        given = [shape[0], *shape[2:], shape[1]]
+    if axes and takes_levels:
+        given = ["batch", *shape[2:], shape[1]]
         value = builder.node(
             "Transpose", value, perm=[0, len(shape) - 1, *range(1, len(shape) - 1)]
         )
+    elif axes and int8:
+        kind = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[len(axes) - 1]
+        scaling = kind(shape[1], shape[1], 1, groups=shape[1], device="meta")
+        value = builder.layer(scaling, value, shape)
     elif axes:
         value = builder.node("MaxPool", value, kernel_shape=[1] * len(axes))
     value = builder.node("Identity", value) if layer is None else builder.layer(layer, value, shape)
-    if axes and int8:
+    if axes and takes_levels:
         value = builder.node("Transpose", value, perm=[0, *axes, 1])
-    elif axes:
-        value = builder.node("GlobalAveragePool", value)
-    dtype = TensorProto.UINT8 if int8 else TensorProto.FLOAT
+    elif not takes_levels:
+        value = builder.convert("DequantizeLinear", value)
+        value = builder.node("GlobalAveragePool", value) if axes else value
+    dtype = TensorProto.UINT8 if takes_levels else TensorProto.FLOAT
     inputs = [helper.make_tensor_value_info("input", dtype, given)]
     outputs = [helper.make_tensor_value_info(value, dtype, None)]
     graph = helper.make_graph(builder.nodes, "layer", inputs, outputs, builder.constants)

@@ -144,11 +144,12 @@ class Runtime(Target):
         spatial = not isinstance(modules[0], nn.Linear)
         if spatial and inputs.ndim < modules[0].weight.ndim:
             inputs = inputs[None]
-        graphs = [layer_graph(each, inputs.shape, spatial, int8) for each in (*modules, None)]
-        if int8:
-            inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
-        else:
+        kind = inputs.shape, spatial, int8, self.fuses
+        graphs = [layer_graph(each, *kind) for each in (*modules, None)]
+        if not int8:
             graphs = [self._with_every_pass(Graph(graph)).to_proto() for graph in graphs]
+        elif not self.fuses:
+            inputs = (255 * inputs.movedim(1, -1 if spatial else 1)).byte()
         batch = Batch((inputs,), len(inputs))
         return [self.timer(graph, batch, _LAYER_BURST_MS) for graph in graphs]
 
