@@ -1,5 +1,6 @@
 """int8 that is next to lossless, and files that other programs can use."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from frappe_compress.onnx._graph import Graph
 from frappe_compress.onnx._products import products
 from frappe_compress.onnx._session import Session
 from frappe_compress.onnx._trace import export
-from frappe_compress.onnx.quantize import _int8
+from frappe_compress.onnx.quantize import Stretches, _int8
 from frappe_compress.onnx.quantize._gptq import Rounding
 from frappe_compress.onnx.quantize._ranges import equalise
 from tests.helpers import digits, largest_pair, relative
@@ -263,3 +264,18 @@ def test_the_length_of_a_waveform_is_free(tmp_path):
     fc.export_onnx(model, torch.randn(2, 64), tmp_path / "m.onnx", any_size=True)
     (output,) = run(tmp_path / "m.onnx", longer := torch.randn(3, 201)).values()
     torch.testing.assert_close(output, model(longer))
+
+
+@pytest.mark.parametrize(("trials", "found"), [(8, []), (10, ["12", "13"])])
+def test_harmful_nodes_are_sought_only_with_trials_enough_to_find_them(trials, found):
+    nodes, tried = list(map(str, range(32))), []
+    quantiser = SimpleNamespace(
+        nodes=nodes, graph=lambda some=nodes: some, share_of_macs=lambda some: len(some) / 32
+    )
+
+    def loss(rounded):
+        tried.append(rounded)
+        return float("13" in rounded)
+
+    assert Stretches(quantiser, loss, trials).harmful(0.01) == found
+    assert len(tried) == (trials if found else 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 
 from torch import Tensor, nn
@@ -42,12 +42,12 @@ def fidelity(model: nn.Module) -> Fidelity | None:
     return None
 
 
-def decided_outputs(model: nn.Module, outputs: Sequence[Tensor]) -> str | None:
-    """What ``compress`` took the model's ``outputs`` for, as a value of ``outputs=``."""
-    if not any(map(is_row, outputs)):  # with another forward=, it may have seen others
-        return None
+def decided_outputs(model: nn.Module, outputs: Callable[[], Sequence[Tensor]]) -> str | None:
+    """What ``compress`` took the model's ``outputs()`` for, as a value of ``outputs=``."""
     earlier = fidelity(model)
     if earlier is None or earlier.distinct is None:  # earlier releases took any row for classes
+        return None
+    if not any(map(is_row, outputs())):  # with another forward=, it may have seen others
         return None
     return VALUES if earlier.agreement is None else CLASSES
 

@@ -106,6 +106,8 @@ class _Check:
         proto = self._graph.to_proto()
         output = axes.batch_of(axes.usual | axes.at_batch(axes.least)).run(self._model)
         name_outputs(proto, output)
+        # An odd batch tries the model's own code. A rewrite treats all batches of several alike.
+        cases = [case for case in cases if len(case.batch) <= 2 * axes.least]
         return CheckedGraph(Graph(proto), cases, output)
 
     def _traced(self, sizes: Sizes) -> Trace:

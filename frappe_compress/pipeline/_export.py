@@ -143,6 +143,6 @@ def make_file(
 
 def _sample(model: nn.Module, reader: Reader, calibration: Any, outputs: str | None) -> Samples:
     source = Source.of(model, Pool(reader, calibration))
-    outputs = outputs or decided_outputs(model, outputs_on(model, source.example))
+    outputs = outputs or decided_outputs(model, lambda: outputs_on(model, source.example))
     settings = Settings(effort=0.5, outputs=outputs)
     return sample(model, (), source, settings, planned=True, least=ROUNDING_SAMPLES)

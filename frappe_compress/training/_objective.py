@@ -80,7 +80,7 @@ class Objective:
                 self._choose([(self._first_run(model, batch)[0], batch) for batch in batches])
             if teacher is not None:
                 answers = [from_values(self._first_run(teacher, batch)) for batch in batches]
-                outputs = decided_outputs(model, answers[0].logits)
+                outputs = decided_outputs(model, lambda: answers[0].logits)
                 self._meaning = decide(batches, answers, "real", outputs)
                 if features and loss is None and (self.task == MULTICLASS or self._meaning.classes):
                     head = next(iter(self._meaning.classes), 0)

@@ -43,7 +43,7 @@ def against_teacher(
     """
     with seeded(seed), plain_tensors(), in_eval(model), in_eval(teacher):
         source = Source.of(teacher, Pool(reader, data))
-        outputs = decided_outputs(model, outputs_on(teacher, source.example))
+        outputs = decided_outputs(model, lambda: outputs_on(teacher, source.example))
         samples = sample_for_verdict(teacher, source, Settings(seed=seed, outputs=outputs))
         if file is not None:
             samples = samples.for_files(teacher)

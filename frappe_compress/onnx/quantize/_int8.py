@@ -27,6 +27,8 @@ from frappe_compress.onnx.quantize._writer import Grid, Writer, levels_of
 if TYPE_CHECKING:
     from onnx import ModelProto
 
+_WITH_MACS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
+
 
 def _grid(low: float, high: float) -> Grid:
     step = float(np.float32((high - low) / 255))
@@ -128,22 +130,23 @@ class Quantiser:
             if is_move(self._graph, node):
                 self._grids[node.output[0]] = self._grids[node.input[0]]
 
+    def _with_macs(self) -> list[Node]:
+        return [node for node in self._graph.nodes if node.op_type in _WITH_MACS]
+
     @cached_property
     def _macs(self) -> dict[str, int]:
-        kinds = ("Conv", "ConvTranspose", "Gemm", "MatMul")
-        nodes = [node for node in self._graph.nodes if node.op_type in kinds]
         probe = self._graph.copy()
         shape_of: dict[str, str] = {}
         probe.nodes = []
         for node in self._graph.nodes:
             probe.nodes.append(node)
-            if node.op_type in kinds:  # at once, or each value would be held to the end
+            if node.op_type in _WITH_MACS:  # at once, or each value would be held to the end
                 for name in {*node.input[:2], node.output[0]} - shape_of.keys():
                     shape_of[name] = probe.new_name(f"{name}_shape")
                     probe.nodes.append(probe.new_node("Shape", [name], shape_of[name]))
         shapes = dict(values_in(probe, shape_of.values(), [self._example]))
         macs = {}
-        for node in nodes:
+        for node in self._with_macs():
             names = *node.input[:2], node.output[0]
             given, weight, result = (shapes[shape_of[name]].tolist() for name in names)
             each = math.prod(weight[1:]) if "Conv" in node.op_type else given[-1]
@@ -156,7 +159,9 @@ class Quantiser:
 
     def float_share(self, read: Collection[str]) -> float:
         """The share of the MACs in float, if a runtime's integer kernels ``read`` just these."""
-        return self.share_of_macs([name for name in self._macs if levels_of(name) not in read])
+        names = (node.output[0] for node in self._with_macs())
+        floats = [name for name in names if levels_of(name) not in read]
+        return self.share_of_macs(floats) if floats else 0.0  # counting them takes a run
 
     def graph(self, nodes: Collection[str] | None = None) -> ModelProto:
         chosen = set(self.nodes if nodes is None else nodes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from frappe_compress.onnx.quantize._int8 import Quantiser
@@ -31,8 +32,15 @@ class Stretches:
         self, quantiser: Quantiser, loss: Callable[[ModelProto], float], trials: int
     ) -> None:
         self._quantiser, self._loss, self._trials = quantiser, loss, trials
-        self._total = loss(quantiser.graph())
-        self._stretches = [_Stretch(self._total, quantiser.nodes)]
+        self._shortest_reached = len(quantiser.nodes) >> max((trials - 1) // 2, 0)
+
+    @cached_property
+    def _total(self) -> float:
+        return self._loss(self._quantiser.graph())
+
+    @cached_property
+    def _stretches(self) -> list[_Stretch]:
+        return [_Stretch(self._total, self._quantiser.nodes)]
 
     def _halve(self, notable: float) -> None:
         while self._trials > 2:  # the last one checks the result
@@ -49,9 +57,10 @@ class Stretches:
     def harmful(self, limit: float) -> list[str]:
         """The few nodes to keep in float, if rounding all of them takes the loss past ``limit``.
 
-        A node has to cause a larger share of the loss than its share of the MACs.
+        A node has to cause a larger share of the loss than its share of the MACs. No trial is
+        spent if there are too few to single one out.
         """
-        if self._total <= limit:
+        if self._shortest_reached > _SHORTEST or self._total <= limit:
             return []
         quantiser, total = self._quantiser, min(self._total, 1)
         notable = max(_SHARE * total, limit / 4)
