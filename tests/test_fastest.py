@@ -17,6 +17,7 @@ from frappe_compress.backends._file import File
 from frappe_compress.cli._main import main
 from frappe_compress.evaluation import Loss
 from frappe_compress.evaluation._evaluator import ByOutputs
+from frappe_compress.onnx.quantize import Stretches
 from frappe_compress.pipeline._result import Candidate, Result
 from frappe_compress.search import _job, _latency
 from frappe_compress.search.goals import _fastest
@@ -277,7 +278,10 @@ def test_a_failed_confirmation_discredits_the_other_plans_too(trained, tmp_path,
     assert seen[-1] == pytest.approx([2.25, 4.5], abs=0.1)
 
 
-def test_where_int8_just_misses_the_fastest_mix_with_float_is_found(tmp_path, monkeypatch):
+@pytest.fixture
+def chain(tmp_path, monkeypatch):
+    """Like layers, their inputs, a path, and the error of int8 alone, which is thrice as fast."""
+
     def timer(file, batch):
         kinds = [value.data_type for value in file.graph.graph.initializer if len(value.dims) == 4]
         return lambda: sum(3.0 if kind == onnx.TensorProto.FLOAT else 1.0 for kind in kinds)
@@ -289,7 +293,25 @@ def test_where_int8_just_misses_the_fastest_mix_with_float_is_found(tmp_path, mo
         nn.init.orthogonal_(layer.weight)
     model, inputs, path = nn.Sequential(*layers), torch.randn(256, 8, 8, 8), tmp_path / "m.onnx"
     alone = fc.export_onnx(model, inputs[:1], path, precision="int8", calibration=inputs).error
+    return model, inputs, path, alone
+
+
+def test_where_int8_just_misses_the_fastest_mix_with_float_is_found(chain):
+    model, inputs, path, alone = chain
     result = fc.fastest(model, inputs, path, drop=0.85 * alone, progress=False)
     assert not result.candidates[1].passed and result.chosen.name == "dense, int8 with some float"
     assert result.speedup > 1.3
+    assert 100 * relative(run(path, inputs), model(inputs)) <= 0.85 * alone
+    assert "slower than int8 alone, which loses too much" in result.sentence()
+
+
+def test_the_search_for_a_mix_goes_on_where_a_share_gives_a_file_that_failed(chain, monkeypatch):
+    model, inputs, path, alone = chain
+    leaving = Stretches.leaving
+    monkeypatch.setattr(Stretches, "harmful", lambda self, limit: self._quantiser.nodes[:1])
+    monkeypatch.setattr(
+        Stretches, "leaving", lambda self, x: self.harmful(0) if x > 0.5 else leaving(self, x)
+    )
+    result = fc.fastest(model, inputs, path, drop=0.85 * alone, progress=False)
+    assert not result.candidates[2].passed and result.chosen.name == "dense, int8 with some float"
     assert 100 * relative(run(path, inputs), model(inputs)) <= 0.85 * alone

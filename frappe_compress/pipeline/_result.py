@@ -122,7 +122,7 @@ class Result:
         digits = 2 if self.speedup < 1.05 else 1
         text = f"{self.path} is {self.speedup:.{digits}f}× faster than {first}"
         alone = [other for other in self.candidates if other.name.startswith(f"{kind}, {INT8}")]
-        if any(other is self.chosen for other in alone):
+        if alone and alone[0] is self.chosen:
             text += ", in int8 alone"
         elif alone:
             text += f", and {_comparison(alone[0].ms / self.chosen.ms)} int8 alone"

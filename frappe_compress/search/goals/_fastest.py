@@ -235,18 +235,30 @@ class Fastest(Goal):
                 return
             if any(_NEAR * self._drop <= t.measured <= self.limit for t in tried):
                 return
-            points = [(t.plan.coverage, t.measured) for t in tried]
-            shares = [(share, lost) for share, lost in points if not isinstance(share, str)]
-            files = [set(t.runnable.floats) for t in tried if isinstance(t.runnable, File)]
-            coverages: list[Coverage] = [HARMLESS_OPS]
-            if not any(t.plan.coverage == HARMLESS_OPS for t in tried if t not in failed):
-                coverages.append(next_bound(shares, self._drop, _NEAR))
             with self.job.as_given():
                 floats = partial(self.job.exporter.floats, model, plain.target)
-                coverage = next((c for c in coverages if set(floats(c)) not in files), None)
+                untried = (c for c in self._coverages(tried) if self._is_open(floats(c), tried))
+                coverage = next(untried, None)
             if coverage is None:
                 return
             yield plain._replace(coverage=coverage)
+
+    def _coverages(self, tried: list[Trial]) -> Iterator[Coverage]:
+        yield HARMLESS_OPS
+        points = [(t.plan.coverage, t.measured) for t in tried]
+        if not any(lost <= self.limit for share, lost in points if share == HARMLESS_OPS):
+            shares = [(share, lost) for share, lost in points if not isinstance(share, str)]
+            share = next_bound(shares, self._drop, _NEAR)
+            # One node may cause most of the loss, and then many shares give the same file.
+            yield from (share / 2**halvings for halvings in range(_MIXES + 1))
+
+    def _is_open(self, floats: Collection[str], tried: list[Trial]) -> bool:
+        """A file needs some float that each failed one lacks, and less than any that passed."""
+        files = [(t, set(t.runnable.floats)) for t in tried if isinstance(t.runnable, File)]
+        return not any(
+            theirs.issubset(floats) if trial.measured <= self.limit else theirs.issuperset(floats)
+            for trial, theirs in files
+        )
 
     def _points(self) -> list[Point]:
         """The estimated loss of each plan with blocks, and what its blocks added to the bound."""
