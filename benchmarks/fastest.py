@@ -113,10 +113,13 @@ def outside(args: argparse.Namespace, name: str, ours: Figures) -> Figures:
     return figures
 
 
+def keeps_the_loss(name: str, figures: Figures, kind: str) -> bool:
+    return bool(figures[kind]["score"] >= figures["dense"]["score"] - DROPS[name])
+
+
 def peer(name: str, figures: Figures) -> str:
     """The fastest stock route that keeps the loss on the test set."""
-    least = figures["dense"]["score"] - DROPS[name]
-    keeping = [kind for kind in STOCK if kind in figures and figures[kind]["score"] >= least]
+    keeping = [kind for kind in STOCK if kind in figures and keeps_the_loss(name, figures, kind)]
     return min(keeping, key=lambda kind: figures[kind]["ms"])
 
 
@@ -128,32 +131,49 @@ def run(args: argparse.Namespace, name: str) -> Figures:
     return in_own_process(outside, args, name, ours)
 
 
+def _in_order(cases: record.Cases) -> list[tuple[str, Figures]]:
+    return [(name, cases[name]) for name in DROPS if name in cases]
+
+
 def table(cases: record.Cases) -> str:
     rows, gains = [], []
-    for name, figures in cases.items():
+    for name, figures in _in_order(cases):
         dense, ours, kind = figures["dense"], figures["fastest"], peer(name, figures)
         gains.append(figures[kind]["ms"] / ours["ms"])
         speeds = dense["ms"] / ours["ms"], ours["stated"], STOCK[kind], gains[-1]
-        marks = dense["score"], ours["score"], round(ours["seconds"]), f"{ours['peak_gb']:.1f}"
+        bold = "" if keeps_the_loss(name, figures, "fastest") else "**"
+        score = f"{bold}{ours['score']:z.2f}{bold}"
+        marks = f"{dense['score']:z.2f}", score, round(ours["seconds"]), f"{ours['peak_gb']:.1f}"
         rows.append([TITLES[name], f"{DROPS[name]:g}", ours["chosen"], *speeds, *marks])
     speed = "Over dense", "Stated", "Peer", "Over the peer"
     columns = "Network", "`drop`", "Chosen, MACs", *speed, "Dense", "Score", "Seconds", "GB"
     return (
         f"{record.markdown(columns, rows)}\n\nThe geometric mean over the peer is "
-        f"{statistics.geometric_mean(gains):.2f}. {record.machines(cases)}"
+        f"{statistics.geometric_mean(gains):.2f}, and the median {statistics.median(gains):.2f}. "
+        f"{record.machines(cases)}"
     )
 
 
 def exports(cases: record.Cases) -> str:
     """The dense model's files. A pair of figures is ours, and then the stock int8's."""
     rows = []
-    for name, figures in cases.items():
+    for name, figures in _in_order(cases):
         ours, stock = figures["int8"], figures["stock_int8"]
-        forms = {"ms": ".3g", "score": ".2f", "distance": ".3g", "seconds": ".0f"}
+        forms = {"ms": ".1f", "score": ".2f", "distance": ".3g", "seconds": ".0f"}
         pairs = (f"{ours[key]:{form}}/{stock[key]:{form}}" for key, form in forms.items())
         rows.append([TITLES[name], figures["plain"]["ms"] / figures["dense"]["ms"], *pairs])
     columns = "Network", "Float, over plain", "int8: ms", "Score", "Distance", "Seconds"
     return record.markdown(columns, rows)
+
+
+def release(cases: record.Cases) -> str:
+    """The seconds of ``fastest``, where another release was run beside it."""
+    timed = {name: case for name, case in cases.items() if "release_seconds" in case["fastest"]}
+    rows = []
+    for name, figures in timed.items():
+        ours, theirs = (figures["fastest"][key] for key in ("seconds", "release_seconds"))
+        rows.append([TITLES[name], round(theirs), ours / theirs])
+    return record.markdown(("Network", "Its seconds", "Our share of them"), rows)
 
 
 def main() -> None:

@@ -33,6 +33,7 @@ TABLES: dict[str, Callable[[record.Cases], str]] = {
     "named_layer": named_layer.table,
     "onnxruntime": fastest.table,
     "onnxruntime exports": fastest.exports,
+    "onnxruntime release": fastest.release,
     "openvino": fastest.table,
     "openvino exports": fastest.exports,
     "promise": promise.table,

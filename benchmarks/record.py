@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from recipes.common import table_line
+
 Figures = dict[str, Any]
 Cases = dict[str, Figures]
 
@@ -57,10 +59,7 @@ def measured(args: argparse.Namespace, name: str, cases: Iterable[tuple[str, Fig
 
 
 def markdown(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def line(cells: Sequence[object]) -> str:
-        return f"| {' | '.join(f'{c:.2f}' if isinstance(c, float) else str(c) for c in cells)} |"
-
-    return "\n".join([line(columns), "|" + "---|" * len(columns), *map(line, rows)])
+    return "\n".join([table_line(columns), "|" + "---|" * len(columns), *map(table_line, rows)])
 
 
 def machines(cases: Cases) -> str:

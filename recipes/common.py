@@ -120,6 +120,9 @@ def header(*names: str) -> None:
     print("|" + "---|" * len(names))
 
 
+def table_line(cells: Iterable[object]) -> str:
+    return f"| {' | '.join(f'{c:.2f}' if isinstance(c, float) else str(c) for c in cells)} |"
+
+
 def row(*cells: object) -> None:
-    shown: Iterable[str] = (f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells)
-    print(f"| {' | '.join(shown)} |", flush=True)
+    print(table_line(cells), flush=True)
