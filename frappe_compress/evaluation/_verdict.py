@@ -12,7 +12,7 @@ from frappe_compress.evaluation._runnable import Runnable
 from frappe_compress.fidelity import Fidelity, Judge, Reference
 from frappe_compress.sampling import Samples
 
-_FEW = 32  # samples that are judged at each other size
+_FEW = 8, 32  # samples that are judged at each other size: at first, and if those do worse
 _WORSE = 1.25  # times the error at the usual size, from which another size speaks for a file
 
 
@@ -40,8 +40,11 @@ def verdict(
 
     result = usual = samples.verdict_on(runs(samples.verdict))
     for resize in resizings:
-        few = list(map(resize, samples.verdict[:_FEW]))
-        other = samples.verdict_on(runs(few))
+        for count in _FEW:
+            few = list(map(resize, samples.verdict[:count]))
+            other = samples.verdict_on(runs(few))
+            if other.error <= _WORSE * usual.error or count >= len(samples.verdict):
+                break
         if other.error <= _WORSE * usual.error:
             result = _covering(result, other)
         elif other.error > result.error:

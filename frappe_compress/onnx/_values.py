@@ -64,4 +64,4 @@ def values_in(
             values |= stage.run(graph, values)
             yield from ((name, torch.from_numpy(values[name])) for name in stage.wanted)
             values = {name: value for name, value in values.items() if name in stage.alive}
-            release_memory()
+    release_memory()  # any sooner, and each stage would spend half its time on page faults

@@ -132,6 +132,10 @@ class Menus:
             plan = least_cost(every, loss)
         return self.ranks(plan)
 
+    def share_within_loss(self, loss: float) -> float:
+        """The share of the dense cost that remains, by the layers' costs. No model is timed."""
+        return (self.fixed + spent(least_cost(self._with_losses(), loss))) / (self.dense or 1)
+
     def cost(self, ranks: Mapping[str, Rank]) -> float:
         return self._job.total(ranks, self._unit)
 

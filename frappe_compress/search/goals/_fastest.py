@@ -40,6 +40,7 @@ _CLOSE = 1.25  # times the best time, within which files are timed again before 
 _BRIEF_MS, _LOADINGS = 1.0, 7
 _WORTH_A_FIT = 0.9  # of the best time, which the first plan in a precision must promise
 _TOO_LOSSY = 3.0  # a plan that is expected to lose this many times too much is not tried
+_LOSSY = "those that would win lose too much"
 
 
 class Fastest(Goal):
@@ -280,6 +281,9 @@ class Fastest(Goal):
     def _block_plans(self, dense: Trial) -> Iterator[Plan]:
         """In the precision of a ``dense`` file that passed."""
         room = self._drop - self._floor(dense)
+        if self._is_hopeless(dense, room):
+            self._not_fitted(dense, _LOSSY)
+            return
         for _ in range(_FITS if self._rounds == 1 else 1):
             tried = [t for t in self.trials[1:] if t.plan.target == dense.plan.target]
             tried = list(filter(self._is_blocks, tried))
@@ -289,6 +293,23 @@ class Fastest(Goal):
             if ranks is None or any(trial.plan.ranks == ranks for trial in tried):
                 return
             yield dense.plan._replace(ranks=ranks)
+
+    def _is_hopeless(self, dense: Trial, room: float) -> bool:
+        """Whether the blocks in other precisions show that this one's need not even be timed.
+
+        They are credited with the best saving of any known measure, at far too much loss.
+        """
+        timed = {t.plan.target for t in filter(self._is_blocks, self.trials)}
+        if not timed or dense.plan.target in timed:
+            return False
+        loss = _TOO_LOSSY * next_bound(self._points(), room, _NEAR)
+        units = "macs", *(target.name for target in self._targets if target in timed)
+        share = min(Menus(self.job, unit).share_within_loss(loss) for unit in units)
+        return dense.cost * share > self._leader().cost
+
+    def _not_fitted(self, dense: Trial, cause: str) -> None:
+        assert dense.plan.target is not None
+        self.note(f"Blocks in {dense.plan.target.precision} were not fitted: {cause}.")
 
     def _menus(self, dense: Trial) -> Menus:
         assert dense.plan.target is not None
@@ -313,13 +334,12 @@ class Fastest(Goal):
             if self._ms(dense, ranks) <= winning:
                 return ranks
             ranks = menus.within_cost(menus.dense * winning / dense.cost)
-            cause = "those that would win lose too much"
+            cause = _LOSSY
             if self._estimate(dense.plan._replace(ranks=ranks)) <= _TOO_LOSSY * bound:
                 if self._ms(dense, ranks) <= _CLEAR * leading:
                     return ranks
                 cause = "those likely to pass gain too little"
-        assert dense.plan.target is not None
-        self.note(f"Blocks in {dense.plan.target.precision} were not fitted: {cause}.")
+        self._not_fitted(dense, cause)
         return None
 
     def _next_ranks(self, dense: Trial, room: float) -> Ranks | None:
