@@ -1,8 +1,10 @@
 """fastest beside the fastest stock route that keeps the loss, timed from outside the product."""
 
 import argparse
+import os
 import statistics
 import sys
+import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -64,7 +66,8 @@ def call(args: argparse.Namespace, name: str, kind: str = "fastest") -> Figures:
     options = {"drop": drop, "metric": metric, "example_input": example_of(net)}
     options |= {"any_size": has_other_sizes(net)}
     options |= {"runtime": args.runtime} if kind == "fastest" else {}
-    cost = measure(fc.fastest, net.model, calibration, path_of(args, name, kind), **options)
+    with tempfile.TemporaryDirectory() as os.environ["FRAPPE_CACHE_DIR"]:  # so timings start cold
+        cost = measure(fc.fastest, net.model, calibration, path_of(args, name, kind), **options)
     result = cost.value
     print(result, flush=True)
     return {

@@ -102,6 +102,19 @@ def test_blocks_that_cannot_win_are_not_even_measured(trained, tmp_path, clock, 
     assert b"QuantizeLinear" in (tmp_path / "m.onnx").read_bytes() and not ranks(result.model)
 
 
+@pytest.mark.parametrize(("int8", "timed"), [(0.1, {"int8"}), (0.95, {"int8", "float32"})])
+def test_float_layers_are_timed_only_if_their_blocks_might_win(
+    trained, tmp_path, clock, monkeypatch, int8, timed
+):
+    clock["int8"] = int8
+    seen, time_layer = set(), _latency.time_layer
+    monkeypatch.setattr(
+        _latency, "time_layer", lambda *args: seen.add(args[4].precision) or time_layer(*args)
+    )
+    result = fc.fastest(trained, IMAGES, tmp_path / "m.onnx", drop=2.0, effort=0.25, progress=False)
+    assert seen == timed and ranks(result.model)
+
+
 @pytest.mark.filterwarnings("error:.*loses more than")
 def test_a_tolerance_that_nothing_meets_gives_the_dense_float_file(trained, tmp_path):
     result = fc.fastest(trained, IMAGES[:200], tmp_path / "m.onnx", drop=0, outputs="values")

@@ -5,6 +5,7 @@ import sys
 from importlib.util import find_spec
 
 import onnx
+import onnxruntime
 import pytest
 import torch
 from torch import nn
@@ -15,6 +16,7 @@ from frappe_compress.backends._benchmark import TARGETS
 from frappe_compress.backends._layer_graph import layer_graph
 from frappe_compress.blocks import placeholder
 from frappe_compress.cli._main import main
+from frappe_compress.model import Call
 from tests.helpers import digits, python, ranks, relative, unchanged
 
 pytestmark = pytest.mark.skipif(not find_spec("openvino"), reason="needs OpenVINO")
@@ -128,3 +130,35 @@ def test_a_layer_is_timed_with_the_int8_kernels_that_it_has_in_a_file(rank):
     graph = layer_graph(layer, (1, 32, 9, 7), spatial=True, int8=True, fused=target.fuses)
     weights = {value.name for value in graph.graph.initializer if len(value.dims) == 4}
     assert weights and weights <= target.integer_operands(graph)
+
+
+def test_a_volumes_blocks_can_be_timed_in_int8():
+    layer, shape = nn.Conv3d(16, 16, 3, padding=1), (1, 16, 6, 6, 6)
+    modules = layer, placeholder(layer, 8, "cp3")
+    timers = TARGETS["openvino-int8"].layer_timers(layer, modules, Call(0, shape, shape, True))
+    assert all(timer() > 0 for timer in timers)
+
+
+class Joined(nn.Module):
+    def __init__(self, mode):
+        super().__init__()
+        self.left, self.right = (nn.Conv2d(16, 8, 3, padding=1) for _ in range(2))
+        self.last = nn.Conv2d(16, 4, 1)
+        self.moves = nn.Sequential(nn.MaxPool2d(2), nn.Upsample(scale_factor=2, mode=mode))
+
+    def forward(self, x):
+        return self.last(self.moves(torch.cat([self.left(x).relu(), self.right(x).relu()], 1)))
+
+
+@pytest.mark.filterwarnings("error:.*stay in float")
+@pytest.mark.parametrize(("mode", "roundings"), [("nearest", 3), ("bilinear", 4)])
+def test_values_that_are_only_moved_are_not_rounded_again(tmp_path, mode, roundings):
+    torch.manual_seed(0)
+    model, inputs, path = Joined(mode).eval(), torch.randn(64, 16, 8, 8), tmp_path / "m.onnx"
+    options = {"precision": "int8", "runtime": "openvino", "calibration": inputs}
+    fc.export_onnx(model, inputs[:1], path, **options)
+    kinds = [node.op_type for node in onnx.load(path).graph.node]
+    assert kinds.count("QuantizeLinear") == roundings and "Slice" not in kinds
+    (elsewhere,) = onnxruntime.InferenceSession(path).run(None, {"x": inputs.numpy()})
+    for outputs in (run(path, inputs), torch.from_numpy(elsewhere)):
+        assert relative(outputs, model(inputs)) < 0.03

@@ -26,7 +26,7 @@ RUNTIMES = tuple(TARGETS)
 
 _YARDSTICK = (1, 64, 32, 32)  # the input of a convolution that shows how fast the machine is
 _MODEL_SECONDS = 1.5
-_METHOD = 5  # raise it when the rewrites or timers change, so that cached times are measured again
+_METHOD = 6  # raise it when the rewrites or timers change, so that cached times are measured again
 
 
 def target_named(runtime: Any) -> Target:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from frappe_compress.backends._runtime import Runtime
-from frappe_compress.backends._target import BFLOAT16, FLOAT, INT8, PRECISIONS
+from frappe_compress.backends._target import BFLOAT16, INT8, PRECISIONS
 from frappe_compress.core import Batch
 from frappe_compress.onnx import Graph, Run, feed
 from frappe_compress.onnx.passes import simplify
@@ -67,9 +67,8 @@ class OpenVino(Runtime):
         return (*PRECISIONS, BFLOAT16) if has_bfloat16 else PRECISIONS
 
     def config(self) -> dict[str, str]:
-        """In int8 it is for the nodes that are not quantised."""
-        rounds = self.precision != FLOAT and BFLOAT16 in self.precisions()
-        return {"INFERENCE_PRECISION_HINT": "bf16" if rounds else "f32"}
+        """Between int8 kernels, bfloat16 costs conversions, and some in 3D cannot give it."""
+        return {"INFERENCE_PRECISION_HINT": "bf16" if self.precision == BFLOAT16 else "f32"}
 
     def rewrite(self, graph: Graph) -> None:
         simplify(graph, self.precision == INT8)

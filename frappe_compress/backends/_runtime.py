@@ -109,7 +109,7 @@ class Runtime(Target):
     def _finished(self, graph: Graph) -> Graph:
         if self.precision == INT8:
             graph = graph.copy()
-            widen_thin_layers(graph)
+            widen_thin_layers(graph, self.fuses)
         return graph
 
     def _rough_timer(self, graph: Graph, batch: Batch) -> Timer:

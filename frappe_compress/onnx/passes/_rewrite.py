@@ -222,13 +222,16 @@ def fill_vectors(graph: Graph, int8: bool) -> None:
             chain.add_idle_channels(-width % (_INT8_VECTOR // 2 if int8 else _FLOAT_VECTOR))
 
 
-def widen_thin_layers(graph: Graph) -> None:
-    """In int8, a kernel with less than a vector of outputs is far slower than one with a vector."""
+def widen_thin_layers(graph: Graph, fused: bool = False) -> None:
+    """In int8, a kernel with less than a vector of outputs is far slower than one with a vector.
+
+    Idle channels that no weights drop need a slice, which would split a ``fused`` kernel.
+    """
     readers = graph.only_readers()
     for first in _full_convolutions(graph):
         chain = _Chain(first, readers)
         wide = not first.is_pointwise and first.weight.shape[1] >= _INT8_VECTOR
-        if wide or (chain.depthwise and chain.last is not None):
+        if (wide and not fused) if chain.last is None else (wide or chain.depthwise):
             chain.add_idle_channels(_INT8_VECTOR - len(first.weight))
 
 

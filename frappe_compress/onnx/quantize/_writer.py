@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from frappe_compress.onnx import Graph, Node, Product
+from frappe_compress.onnx import Graph, Node, Product, attribute
 from frappe_compress.onnx.quantize._gptq import Rounded
 from frappe_compress.onnx.quantize._nodes import ACTIVATIONS, is_move, operands
 
@@ -58,12 +58,22 @@ class Writer:
                 rounds = is_chosen and output not in fused and not gives_floats
             if is_chosen and node.op_type == "Pad" and is_move(graph, node):
                 self._pad_levels(node)
+            elif only_operands and is_chosen and self._stays_on_its_grid(node):
+                self._rounded[output] = output
             elif rounds:
                 node.output[0] = graph.new_name(f"{output}_exact")
                 self._round(node.output[0], output, self._grids[output])
                 self._rounded[output] = output
         graph.nodes = self._nodes
         return graph.to_proto()
+
+    def _stays_on_its_grid(self, node: Node) -> bool:
+        """OpenVINO would round it again, in a kernel and a layout of its own."""
+        repeats = node.op_type == "Resize" and attribute(node, "mode", "nearest") == "nearest"
+        if not (repeats or node.op_type in ("MaxPool", "Concat")):
+            return False
+        grids = {self._grids.get(name) for name in operands(node)}
+        return grids == {self._grids[node.output[0]]}
 
     def _pad_levels(self, pad: Node) -> None:
         """onnxruntime would convert to floats and back for it."""
