@@ -57,11 +57,13 @@ def values_in(
     """Each of these values with its name, batch after batch."""
     wanted = set(names)
     stages = _stages(graph, wanted)
-    for batch in batches:
+    for index, batch in enumerate(batches):
         values = feed(graph.inputs, batch)
         yield from ((name, torch.from_numpy(values[name])) for name in values if name in wanted)
         for stage in stages:
             values |= stage.run(graph, values)
             yield from ((name, torch.from_numpy(values[name])) for name in stage.wanted)
             values = {name: value for name, value in values.items() if name in stage.alive}
-    release_memory()  # any sooner, and each stage would spend half its time on page faults
+            if not index:  # new sessions split the heap; later it would only cost page faults
+                release_memory()
+    release_memory()
