@@ -133,13 +133,7 @@ def test_a_widened_block_gives_the_same_outputs_and_its_new_components_learn(gro
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "recovery",
-    [
-        pytest.param(_trained._RECOVERY, marks=pytest.mark.xfail(strict=True, reason="no second")),
-        3.0,  # a bolder first plan is followed by a second
-    ],
-)
+@pytest.mark.parametrize("recovery", [_trained._RECOVERY, 3.0])
 def test_a_later_plan_starts_from_what_was_learnt(trained, tmp_path, monkeypatch, recovery):
     heads, train = [], _distil.Distiller.train
 
@@ -148,6 +142,14 @@ def test_a_later_plan_starts_from_what_was_learnt(trained, tmp_path, monkeypatch
         train(distiller, student)
         heads.append(student.head.weight.clone())
 
+    # A bolder first plan is followed by a second. After the usual one, that depends on the CPU.
+    if recovery == _trained._RECOVERY:
+        later = _trained.FastestTrained._later_ranks
+        monkeypatch.setattr(
+            _trained.FastestTrained,
+            "_later_ranks",
+            lambda goal, dense: later(goal, dense) or goal._menus(dense).cheapest(),
+        )
     monkeypatch.setattr(_distil.Distiller, "train", watched)
     monkeypatch.setattr(_trained, "_NEAR", 0.999)
     monkeypatch.setattr(_trained, "_RECOVERY", recovery)
