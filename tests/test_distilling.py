@@ -133,7 +133,20 @@ def test_a_widened_block_gives_the_same_outputs_and_its_new_components_learn(gro
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recovery", [_trained._RECOVERY, 3.0])
+@pytest.mark.parametrize(
+    "recovery",
+    [
+        pytest.param(
+            _trained._RECOVERY,
+            marks=pytest.mark.xfail(
+                not torch.cpu._is_avx512_bf16_supported(),
+                strict=True,
+                reason="on such a CPU, no second plan is trained",
+            ),
+        ),
+        3.0,  # a bolder first plan is followed by a second
+    ],
+)
 def test_a_later_plan_starts_from_what_was_learnt(trained, tmp_path, monkeypatch, recovery):
     heads, train = [], _distil.Distiller.train
 
@@ -142,14 +155,6 @@ def test_a_later_plan_starts_from_what_was_learnt(trained, tmp_path, monkeypatch
         train(distiller, student)
         heads.append(student.head.weight.clone())
 
-    # A bolder first plan is followed by a second. After the usual one, that depends on the CPU.
-    if recovery == _trained._RECOVERY:
-        later = _trained.FastestTrained._later_ranks
-        monkeypatch.setattr(
-            _trained.FastestTrained,
-            "_later_ranks",
-            lambda goal, dense: later(goal, dense) or goal._menus(dense).cheapest(),
-        )
     monkeypatch.setattr(_distil.Distiller, "train", watched)
     monkeypatch.setattr(_trained, "_NEAR", 0.999)
     monkeypatch.setattr(_trained, "_RECOVERY", recovery)
