@@ -231,7 +231,9 @@ def widen_thin_layers(graph: Graph, fused: bool = False) -> None:
     for first in _full_convolutions(graph):
         chain = _Chain(first, readers)
         wide = not first.is_pointwise and first.weight.shape[1] >= _INT8_VECTOR
-        if (wide and not fused) if chain.last is None else (wide or chain.depthwise):
+        if fused and chain.last is None:
+            continue
+        if wide or (chain.depthwise and chain.last is not None):
             chain.add_idle_channels(_INT8_VECTOR - len(first.weight))
 
 
